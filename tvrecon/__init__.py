@@ -1,0 +1,10 @@
+"""Total-variation image reconstruction with accelerated Bregman primal-dual methods.
+
+The public names are listed in ``__init__.pyi`` and loaded on first use, so that importing
+tvrecon, and denoising NumPy arrays, do not import torch.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,69 @@
+"""The little that code needs in order to take NumPy arrays and torch tensors alike.
+
+Nothing here imports torch unless it is handed a tensor or asked for one.
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+Array = Any  # a NumPy array or a torch tensor
+
+
+def is_tensor(value: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.Tensor)
+
+
+def is_dask(value: object) -> bool:
+    dask_array = sys.modules.get("dask.array")
+    return dask_array is not None and isinstance(value, dask_array.Array)
+
+
+def namespace(array: Array) -> Any:
+    """The module, numpy or torch, whose functions take this array."""
+    return sys.modules["torch"] if is_tensor(array) else np
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    return array.detach().cpu().numpy() if is_tensor(array) else np.asarray(array)
+
+
+def to_tensor(array: Array) -> Any:
+    """A tensor, sharing the array's memory where torch can."""
+    import torch
+
+    if is_tensor(array):
+        return array
+    array = np.asarray(array)
+    native = array.dtype.newbyteorder("=")
+    if min(array.strides, default=0) < 0:
+        array = array.copy()
+    return torch.from_numpy(np.require(array, native, ["W", "A", "E"]))
+
+
+def like(values: Any, model: Array) -> Array:
+    """``values`` as the same kind of array as ``model``, with its dtype and device."""
+    if not is_tensor(model):
+        return np.asarray(to_numpy(values), model.dtype)
+    return to_tensor(values).to(device=model.device, dtype=model.dtype)
+
+
+def astype(array: Array, dtype: str) -> Array:
+    if is_tensor(array):
+        return array.to(getattr(namespace(array), dtype))
+    return array.astype(dtype, copy=False)
+
+
+def dtype_name(array: Array) -> str:
+    return str(array.dtype).removeprefix("torch.") if is_tensor(array) else array.dtype.name
+
+
+def per_sample(values: Any, model: Array) -> Any:
+    """One value per sample, shaped to broadcast over ``model``. Anything else passes through."""
+    if getattr(values, "ndim", 0) != 1:
+        return values
+    return values.reshape((-1,) + (1,) * (model.ndim - 1))

@@ -1,0 +1,51 @@
+"""The dual side of the total variation and of its Huber form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tvrecon.arrays import per_sample
+from tvrecon.functions.base import Function, Number
+from tvrecon.functions.sets import L21Ball
+from tvrecon.model import TVModel
+
+
+@dataclass(frozen=True, eq=False)
+class HuberDual(Function):
+    """The conjugate of ``radius`` times the Huber function of each vector's norm.
+
+    That function is ``t^2 / (2 delta)`` up to ``delta``, and ``t - delta / 2`` beyond.
+    """
+
+    ball: L21Ball
+    delta: Number
+
+    def prox(self, z: Tensor, step: Number) -> Tensor:
+        radius = self.ball.radius
+        return self.ball.prox(z * (radius / (radius + step * self.delta)))
+
+    def terms(self, x: Tensor) -> Tensor:
+        squares = self.ball.squares(x)
+        quadratic = torch.where(squares > 0, self.delta * squares / (2 * self.ball.radius), 0.0)
+        return self.ball.terms(x) + quadratic
+
+    def conjugate_terms(self, z: Tensor) -> Tensor:
+        size = self.ball.squares(z).sqrt()
+        quadratic = size.clamp_max(self.delta)
+        return self.ball.radius * (size - quadratic + quadratic**2 / (2 * self.delta))
+
+
+def model_ball(model: TVModel, weight: Tensor) -> L21Ball:
+    """The ball for duals of shape (samples, channels, axes, *space), given a task's weight."""
+    axes = len(model.spacing)
+    radius = weight.unsqueeze(2) if weight.ndim > 1 else weight.reshape(-1, *[1] * (axes + 2))
+    return L21Ball(radius, (-axes - 2, -axes - 1) if model.isotropic else (-axes - 2,))
+
+
+def model_dual(model: TVModel, weight: Tensor, huber_delta: Tensor | None) -> Function:
+    """The conjugate of a model's whole penalty."""
+    ball = model_ball(model, weight)
+    return ball if huber_delta is None else HuberDual(ball, per_sample(huber_delta, ball.radius))

@@ -1,0 +1,160 @@
+"""Bregman distances, and the proximal step that each one allows in closed form."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvrecon.arrays import per_sample
+from tvrecon.errors import InputError, UnsupportedError
+from tvrecon.functions.base import Function, Number
+from tvrecon.functions.penalties import PlusQuadratic
+from tvrecon.functions.sets import Simplex
+
+__all__ = ["Diagonal", "Entropy", "Euclidean"]
+
+
+class Point(NamedTuple):
+    """An iterate, and its image under the gradient of the prox-function.
+
+    Entropy steps go from mirror image to mirror image, so an entry too small for the
+    floating-point range keeps its logarithm and can grow again.
+    """
+
+    value: Tensor
+    mirror: Tensor
+
+
+def moved(x: Tensor, direction: Tensor, step: Number) -> Tensor:
+    """``x + step direction``, for a step that is a number, or a tensor with one per sample."""
+    if isinstance(step, Tensor):
+        return torch.addcmul(x, direction, per_sample(step, x))
+    return torch.add(x, direction, alpha=step)
+
+
+def towards(start: Tensor, end: Tensor, fraction: Number) -> Tensor:
+    """``start + fraction (end - start)``; a fraction above one extrapolates."""
+    if isinstance(fraction, Tensor):
+        fraction = per_sample(fraction, start).to(start.dtype)
+    return torch.lerp(start, end, fraction)
+
+
+class Geometry(ABC):
+    """A prox-function phi, which is 1-strongly convex in the geometry's own norm."""
+
+    quadratic = True
+
+    @abstractmethod
+    def mirror(self, x: Tensor) -> Tensor:
+        """The gradient of phi."""
+
+    @abstractmethod
+    def step(self, function: Function, start: Point, direction: Tensor, step: Number) -> Point:
+        """The minimiser of ``function(u) + <direction, u> + D(u, start) / step``."""
+
+    @abstractmethod
+    def distance_terms(self, x: Tensor, start: Point) -> Tensor:
+        """Terms that sum to the Bregman distance ``D(x, start)``."""
+
+    @property
+    def stretch(self) -> tuple[float, float]:
+        """Bounds on the square of this norm over the square of the Euclidean one."""
+        return 1.0, 1.0
+
+    def check(self, function: Function) -> None:  # noqa: B027 (most geometries take anything)
+        """Raise unless `step` has a closed form for this function."""
+
+    def point(self, x: Tensor) -> Point:
+        return Point(x, self.mirror(x))
+
+
+@dataclass(frozen=True)
+class Euclidean(Geometry):
+    """``phi(x) = |x|^2 / 2``."""
+
+    def mirror(self, x: Tensor) -> Tensor:
+        return x
+
+    def step(self, function: Function, start: Point, direction: Tensor, step: Number) -> Point:
+        u = function.prox(moved(start.value, direction, -step), per_sample(step, direction))
+        return Point(u, u)
+
+    def distance_terms(self, x: Tensor, start: Point) -> Tensor:
+        return (x - start.value) ** 2 / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal(Geometry):
+    """``phi(x) = sum(weights x^2) / 2``: diagonal preconditioning."""
+
+    weights: Tensor
+
+    def __post_init__(self) -> None:
+        if not bool(((self.weights > 0) & self.weights.isfinite()).all()):
+            raise InputError("The weights of a diagonal geometry must be positive and finite.")
+
+    @property
+    def stretch(self) -> tuple[float, float]:
+        return float(self.weights.min()), float(self.weights.max())
+
+    def mirror(self, x: Tensor) -> Tensor:
+        return self.weights * x
+
+    def check(self, function: Function) -> None:
+        if not function.separable:
+            raise UnsupportedError(
+                f"{_name(function)} couples its entries, so its step in a diagonal geometry has "
+                "no closed form. Use the Euclidean geometry for this variable."
+            )
+
+    def step(self, function: Function, start: Point, direction: Tensor, step: Number) -> Point:
+        steps = per_sample(step, direction) / self.weights
+        return self.point(function.prox(start.value - steps * direction, steps))
+
+    def distance_terms(self, x: Tensor, start: Point) -> Tensor:
+        return self.weights * (x - start.value) ** 2 / 2
+
+
+@dataclass(frozen=True)
+class Entropy(Geometry):
+    """``phi(x) = sum(x ln x)`` on the simplex along the last axis, with the l1 norm."""
+
+    quadratic = False
+
+    @property
+    def stretch(self) -> tuple[float, float]:
+        return 1.0, math.inf
+
+    def mirror(self, x: Tensor) -> Tensor:
+        return x.clamp_min(torch.finfo(x.dtype).tiny).log()
+
+    def check(self, function: Function) -> None:
+        is_linear = isinstance(function, PlusQuadratic) and function.quadratic.modulus == 0
+        if not isinstance(function.function if is_linear else function, Simplex):  # type: ignore[attr-defined]
+            raise UnsupportedError(
+                "The entropy step has a closed form only for the simplex plus a linear term, not "
+                f"for {_name(function)}. Use the Euclidean geometry, or a solver that takes the "
+                "smooth part by its gradient, such as abpd-pgs."
+            )
+
+    def step(self, function: Function, start: Point, direction: Tensor, step: Number) -> Point:
+        if isinstance(function, PlusQuadratic):
+            direction = direction + function.quadratic.gradient(start.value)
+        logarithm = moved(start.mirror, direction, -step).log_softmax(-1)
+        # Far above the denormals, which would slow every product with this vector.
+        floor = math.log(torch.finfo(logarithm.dtype).tiny) / 2
+        return Point(logarithm.clamp_min(floor).exp(), logarithm)
+
+    def distance_terms(self, x: Tensor, start: Point) -> Tensor:
+        return torch.xlogy(x, x) - x * start.mirror - x + start.value
+
+
+def _name(function: Function) -> str:
+    if isinstance(function, PlusQuadratic):
+        return f"{type(function.function).__name__} plus a quadratic"
+    return type(function).__name__

@@ -1,0 +1,1 @@
+"""Images in, images out: denoising, reconstruction and the choice of weight."""

@@ -1,0 +1,72 @@
+"""Compiles one variant of a kernel when it is first needed, and keeps it on disk."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import logging
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+from tvrecon.kernels.layout import Variant
+from tvrecon.model import OPPONENT_BASIS
+
+Kernel = Callable[..., None]
+_log = logging.getLogger("tvrecon")
+_variants: dict[str, Variant] = {}
+_kernels: dict[tuple[Callable[[str], Kernel], Variant], Kernel] = {}
+_lock = threading.Lock()
+
+
+class _Announcer(event.Listener):
+    """Says, once, that a pause is a compilation. Loading from the cache says nothing."""
+
+    def __init__(self) -> None:
+        self.announced = False
+
+    def on_start(self, _event: Any) -> None:
+        if not self.announced:
+            _log.info("Compiling a kernel for this kind of image; it is kept for next time.")
+        self.announced = True
+
+    def on_end(self, _event: Any) -> None:
+        pass
+
+
+@functools.cache
+def _source_digest() -> str:
+    # Numba notices edits only to the file that holds the jitted function, not to the formulas.
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(sources + repr(OPPONENT_BASIS).encode()).hexdigest()[:12]
+
+
+def variant_named(key: str) -> Variant:
+    """Intrinsics name their variant by a string, which Numba can hash into its cache key."""
+    return _variants[key]
+
+
+def compiled(build: Callable[[str], Kernel], variant: Variant, arguments: tuple) -> Kernel:
+    """The function that ``build`` makes for this variant, compiled to run without the GIL."""
+    if (build, variant) not in _kernels:
+        with _lock, event.install_listener("numba:compile", _Announcer()):
+            if (build, variant) not in _kernels:
+                _kernels[build, variant] = _compile(build, variant, arguments)
+    return _kernels[build, variant]
+
+
+def _compile(build: Callable[[str], Kernel], variant: Variant, arguments: tuple) -> Kernel:
+    key = f"{variant.name}_{_source_digest()}"
+    _variants[key] = variant
+    function = build(key)
+    # Its own name gives each variant its own symbol and its own cache files.
+    function.__qualname__ = function.__name__ = f"{function.__name__}_{variant.name}"
+    jit = functools.partial(numba.njit, numba.void(*arguments), nogil=True, error_model="numpy")
+    try:
+        return jit(cache=True)(function)
+    except Exception:  # No folder is writable, the disk is full, or the cache is damaged.
+        return jit(cache=False)(function)

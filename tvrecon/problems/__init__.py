@@ -1,0 +1,15 @@
+"""The paper's problems, and the type from which to build your own."""
+
+from tvrecon.problems.games import MatrixGame, QuadraticGame
+from tvrecon.problems.least_squares import ElasticNet, SimplexLeastSquares
+from tvrecon.problems.tv_denoising import TVDenoising
+from tvrecon.saddle import SaddleProblem
+
+__all__ = [
+    "ElasticNet",
+    "MatrixGame",
+    "QuadraticGame",
+    "SaddleProblem",
+    "SimplexLeastSquares",
+    "TVDenoising",
+]

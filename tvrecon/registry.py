@@ -1,0 +1,51 @@
+"""Names for solvers and problems, to which other packages can add."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Iterable
+from importlib.metadata import entry_points
+from typing import Any
+
+from tvrecon.errors import InputError
+
+Factory = Callable[..., Any]
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the closest choice, or else all of them."""
+    names = sorted(choices)
+    close = difflib.get_close_matches(str(word).lower(), names, n=1)
+    return (
+        f"Did you mean '{close[0]}'?"
+        if close
+        else f"The choices are: {', '.join(names) or 'none'}."
+    )
+
+
+class Registry:
+    """Factories by name: those registered in this process, and the entry points of a group.
+
+    A name is only ever looked up, so a config cannot make anything else be imported.
+    """
+
+    def __init__(self, kind: str, factories: dict[str, Factory]) -> None:
+        self.kind, self._factories = kind, dict(factories)
+        self._group = f"tvrecon.{kind}s"
+
+    def register(self, name: str, factory: Factory) -> None:
+        """Make ``factory``, whose keyword arguments are its options, available as ``name``."""
+        taken = self._factories.get(name, factory)
+        # Running a notebook's cell again defines the same thing anew, which is no clash.
+        if getattr(taken, "__qualname__", None) != getattr(factory, "__qualname__", ""):
+            raise InputError(f"There is a {self.kind} named {name!r} already. Choose another name.")
+        self._factories[name] = factory
+
+    def __getitem__(self, name: str) -> Factory:
+        if name not in self._factories:
+            plugins = entry_points(group=self._group)
+            if name not in plugins.names:
+                hint = suggestion(name, [*self._factories, *plugins.names])
+                raise InputError(f"There is no {self.kind} named {name!r}. {hint}")
+            self._factories[name] = plugins[name].load()
+        return self._factories[name]

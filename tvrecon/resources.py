@@ -1,0 +1,89 @@
+"""How many cores and how much memory this process may use, and its pool of threads."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import re
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+
+from tvrecon.errors import InputError
+
+_CGROUP = Path("/sys/fs/cgroup")
+_SIZE_UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
+
+
+def _cgroup_numbers(*names: str) -> list[int]:
+    """The numbers in some control files; none where a file is absent or says "max"."""
+    try:
+        return [int(word) for name in names for word in (_CGROUP / name).read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+@functools.cache
+def _cpu_quota() -> float:
+    quota = _cgroup_numbers("cpu.max") or _cgroup_numbers(
+        "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"
+    )
+    return math.ceil(quota[0] / quota[1]) if quota and quota[0] > 0 else math.inf
+
+
+def usable_cores() -> int:
+    """The cores left by the CPU affinity and by a container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(cores or 1, _cpu_quota()))
+
+
+def usable_memory() -> int:
+    """The bytes that are free now, within a container's limit."""
+    import psutil
+
+    limit = _cgroup_numbers("memory.max") or _cgroup_numbers("memory/memory.limit_in_bytes")
+    return int(min([psutil.virtual_memory().available, *limit]))
+
+
+def parse_size(size: str | int) -> int:
+    """Bytes from a number or from text such as ``512M`` or ``1.5 GiB``."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) *([KMGT]?)(?:I?B)?", str(size).strip().upper())
+    if not match or float(match[1]) == 0:
+        raise InputError(f"{size!r} is not an amount of memory. Write it like 512M or 4G.")
+    return int(float(match[1]) * _SIZE_UNITS[match[2]])
+
+
+def format_size(size: float) -> str:
+    for unit, factor in reversed(_SIZE_UNITS.items()):
+        if unit and size >= factor:
+            return f"{size / factor:.1f} {unit}iB"
+    return f"{size:.0f} bytes"
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(32, usable_cores()), thread_name_prefix="tvrecon")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child, such as a DataLoader's worker, inherits the pool but not its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run_on_threads(work: Callable[[int], None], threads: int) -> None:
+    """Call ``work(0)`` here and ``work(1)``, ... on the pool; all draw on one queue of jobs."""
+    helpers = []
+    try:
+        for index in range(1, threads):
+            try:
+                helpers.append(_pool().submit(work, index))
+            except RuntimeError:  # No more threads to be had: this one does the rest.
+                break
+        work(0)
+    finally:
+        # The helpers write to the caller's arrays, so none may outlive this call.
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()

@@ -1,0 +1,193 @@
+"""The one loop that runs any solver: stopping, history, callbacks and resuming."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvrecon.arrays import to_numpy
+from tvrecon.errors import ConvergenceWarning, InputError
+from tvrecon.registry import suggestion
+from tvrecon.saddle import SaddleProblem, duality_gap, kkt_residual
+from tvrecon.solvers.base import Solver, choose
+from tvrecon.solvers.names import as_solver
+
+Measure = Callable[[SaddleProblem, Tensor, Tensor], Any]
+CRITERIA: dict[str, Measure] = {
+    "kkt": kkt_residual,
+    "kkt_relative": partial(kkt_residual, relative=True),
+    "gap": duality_gap,
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """Where a solve ended, and why.
+
+    Attributes
+    ----------
+    x, y : Tensor
+    iterations : int
+    status : str
+        ``"converged"``, ``"max_iter"``, ``"stopped"`` (by the callback) or ``"diverged"``.
+    residual : float
+        The last value of the stopping criterion.
+    history : dict of lists
+        One entry per check under ``"iteration"``, ``"seconds"``, ``"residual"`` and each metric.
+    seconds : float
+        The time spent in the solver's steps, without measuring.
+    state
+        The solver's own state, from which ``resume`` goes on.
+
+    In a batch, ``iterations``, ``status`` and ``residual`` are arrays with one entry per sample.
+    """
+
+    x: Tensor = field(repr=False)
+    y: Tensor = field(repr=False)
+    iterations: Any
+    status: Any
+    residual: Any
+    seconds: float
+    history: dict[str, list[Any]] = field(repr=False)
+    state: Any = field(repr=False)
+
+
+def solve(
+    problem: SaddleProblem,
+    solver: Solver | str | None = None,
+    *,
+    tol: float = 1e-6,
+    max_iter: int = 10_000,
+    criterion: str | Measure = "kkt_relative",
+    check_every: int = 10,
+    metrics: Mapping[str, Measure] | None = None,
+    callback: Callable[[Result], bool | None] | None = None,
+    resume: Result | None = None,
+) -> Result:
+    """Solve a saddle-point problem.
+
+    Parameters
+    ----------
+    problem : SaddleProblem
+    solver : Solver or str, optional
+        By default ABPD-PGS with the adaptive restart.
+    tol : float
+        Stop when the criterion is at most this; each sample of a batch stops by itself.
+        0 runs ``max_iter`` iterations.
+    max_iter : int
+        The limit, which counts the iterations of a resumed result too. Reaching it before a
+        positive ``tol`` gives a `ConvergenceWarning`.
+    criterion : {"kkt_relative", "kkt", "gap"} or callable ``(problem, x, y)``
+    check_every : int
+        Iterations between checks. Only a check waits for the device.
+    metrics : dict of callables ``(problem, x, y)``, optional
+        Recorded in the history at each check.
+    callback : callable, optional
+        Gets the `Result` so far at each check, and stops the solve by returning True.
+    resume : Result, optional
+        An earlier result of this problem and solver, to go on from. It is not changed.
+
+    Examples
+    --------
+    >>> from tvrecon.problems import ElasticNet
+    >>> solve(ElasticNet.random(20), "abpd-pgs-restart").status
+    'converged'
+    """
+    method = as_solver(solver)
+    measures = {"residual": _criterion(criterion), **(metrics or {})}
+    if not (tol >= 0 and max_iter >= 0 and check_every >= 1):
+        raise InputError("tol and max_iter must be >= 0, and check_every >= 1.")
+    run = _Run(problem, method, resume)
+    run.judge(tol)
+    while run.running.any() and (run.iteration < max_iter or not run.history):
+        run.advance(min(max_iter, (run.iteration // check_every + 1) * check_every))
+        run.check(measures, tol)
+        if callback is not None and callback(run.result("running")):
+            return run.result("stopped")
+    if tol > 0 and run.running.any():
+        warnings.warn(
+            f"Stopped at max_iter={max_iter} with a residual of {run.residual.max():.2e}, above "
+            f"tol={tol:.2e}. Raise max_iter, or resume from this result.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return run.result("max_iter")
+
+
+def _criterion(criterion: str | Measure) -> Measure:
+    if callable(criterion):
+        return criterion
+    if criterion not in CRITERIA:
+        raise InputError(f"There is no criterion {criterion!r}. {suggestion(criterion, CRITERIA)}")
+    return CRITERIA[criterion]
+
+
+class _Run:
+    """The bookkeeping of one call. Finished samples go on iterating, but keep their answer."""
+
+    def __init__(self, problem: SaddleProblem, solver: Solver, earlier: Result | None) -> None:
+        self.problem, self.solver = problem, solver
+        shape = problem.x0.shape[: int(problem.batched)]
+        self.status = np.full(shape, "running", object)
+        self.iterations, self.residual = np.zeros(shape, int), np.full(shape, np.inf)
+        self.x, self.y = (earlier.x, earlier.y) if earlier else (problem.x0, problem.y0)
+        self.state = earlier.state if earlier else solver.init(problem)
+        self.seconds = earlier.seconds if earlier else 0.0
+        self.history = {key: list(row) for key, row in earlier.history.items()} if earlier else {}
+        self.iteration = self.history["iteration"][-1] if earlier else 0
+        if earlier:
+            self.iterations[...], self.residual[...] = earlier.iterations, earlier.residual
+
+    @property
+    def running(self) -> np.ndarray:
+        return np.asarray(self.status == "running")
+
+    def advance(self, iteration: int) -> None:
+        started = time.perf_counter()
+        for _ in range(self.iteration, iteration):
+            self.state = self.solver.step(self.problem, self.state)
+        if self.x.is_cuda:
+            torch.cuda.synchronize(self.x.device)
+        self.seconds += time.perf_counter() - started
+        self.iteration = iteration
+
+    def judge(self, tol: float) -> None:
+        running = self.running
+        self.status[running & (self.residual <= tol) & (tol > 0)] = "converged"
+        self.status[running & np.isnan(self.residual)] = "diverged"
+
+    def check(self, measures: Mapping[str, Measure], tol: float) -> None:
+        x, y = self.solver.output(self.problem, self.state)
+        running = self.running
+        if not running.all():
+            mask = torch.as_tensor(running, device=x.device)
+            x, y = choose(mask, x, self.x), choose(mask, y, self.y)
+        self.x, self.y = x, y
+        with torch.no_grad():
+            values = {
+                key: to_numpy(measure(self.problem, x, y)) for key, measure in measures.items()
+            }
+            # An infinite gap is no fault, so look at the iterate itself.
+            finite = to_numpy(self.problem.total(x).isfinite() & self.problem.total(y).isfinite())
+        self.residual = np.where(finite, values["residual"], np.nan)
+        self.iterations[running] = self.iteration
+        self.judge(tol)
+        row = {"iteration": self.iteration, "seconds": self.seconds}
+        for key, value in (row | {key: value.tolist() for key, value in values.items()}).items():
+            self.history.setdefault(key, []).append(value)
+
+    def result(self, status_if_running: str) -> Result:
+        status = np.where(self.running, status_if_running, self.status).astype(str)
+        figures = self.iterations.copy(), status, self.residual
+        iterations, status, residual = (a if self.problem.batched else a.item() for a in figures)
+        return Result(
+            self.x, self.y, iterations, status, residual, self.seconds, self.history, self.state
+        )

@@ -1,0 +1,47 @@
+"""The solvers by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from tvrecon.errors import InputError
+from tvrecon.registry import Registry
+from tvrecon.solvers.abpd_pgs import ABPDPGS
+from tvrecon.solvers.abpd_ps import ABPDPS
+from tvrecon.solvers.apd import APD
+from tvrecon.solvers.asgard import ASGARDPlus
+from tvrecon.solvers.base import Solver
+from tvrecon.solvers.chambolle_pock import ChambollePock
+from tvrecon.solvers.ic_pdps import ICPDPS
+
+PAPER_PERIOD = 50
+DEFAULT_SOLVER = "abpd-pgs-adaptive"
+
+SOLVERS = Registry(
+    "solver",
+    {
+        "abpd-ps": ABPDPS,
+        "abpd-ps-restart": partial(ABPDPS, period=PAPER_PERIOD),
+        "abpd-pgs": ABPDPGS,
+        "abpd-pgs-restart": partial(ABPDPGS, period=PAPER_PERIOD),
+        DEFAULT_SOLVER: partial(ABPDPGS, period="adaptive", iterate="best"),
+        "cp": ChambollePock,
+        "apd": APD,
+        "asgard+": ASGARDPlus,
+        "ic-pdps": ICPDPS,
+    },
+)
+
+
+def register(name: str, factory: Callable[..., Solver]) -> None:
+    """Give a solver a name for `solve` and YAML. The factory's arguments are its options."""
+    SOLVERS.register(name, factory)
+
+
+def as_solver(solver: Solver | str | None) -> Solver:
+    if solver is None or isinstance(solver, str):
+        return SOLVERS[DEFAULT_SOLVER if solver is None else solver]()
+    if not isinstance(solver, Solver):
+        raise InputError(f"solver must be a name such as 'cp', or a Solver object, not {solver!r}.")
+    return solver
