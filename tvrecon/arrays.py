@@ -62,6 +62,12 @@ def dtype_name(array: Array) -> str:
     return str(array.dtype).removeprefix("torch.") if is_tensor(array) else array.dtype.name
 
 
+def full_scale(dtype: np.dtype | str) -> int:
+    """What 1.0 is stored as. Floats, bools and wide integers are taken at face value."""
+    name = dtype if isinstance(dtype, str) else dtype.name
+    return {"uint8": 255, "int8": 127, "uint16": 65535, "int16": 32767}.get(name, 1)
+
+
 def per_sample(values: Any, model: Array) -> Any:
     """One value per sample, shaped to broadcast over ``model``. Anything else passes through."""
     if getattr(values, "ndim", 0) != 1:

@@ -54,6 +54,10 @@ class Geometry(ABC):
         """The gradient of phi."""
 
     @abstractmethod
+    def from_mirror(self, mirror: Tensor) -> Point:
+        """The point of the domain with this mirror image."""
+
+    @abstractmethod
     def step(self, function: Function, start: Point, direction: Tensor, step: Number) -> Point:
         """The minimiser of ``function(u) + <direction, u> + D(u, start) / step``."""
 
@@ -80,6 +84,9 @@ class Euclidean(Geometry):
     def mirror(self, x: Tensor) -> Tensor:
         return x
 
+    def from_mirror(self, mirror: Tensor) -> Point:
+        return Point(mirror, mirror)
+
     def step(self, function: Function, start: Point, direction: Tensor, step: Number) -> Point:
         u = function.prox(moved(start.value, direction, -step), per_sample(step, direction))
         return Point(u, u)
@@ -104,6 +111,9 @@ class Diagonal(Geometry):
 
     def mirror(self, x: Tensor) -> Tensor:
         return self.weights * x
+
+    def from_mirror(self, mirror: Tensor) -> Point:
+        return Point(mirror / self.weights, mirror)
 
     def check(self, function: Function) -> None:
         if not function.separable:
@@ -145,7 +155,10 @@ class Entropy(Geometry):
     def step(self, function: Function, start: Point, direction: Tensor, step: Number) -> Point:
         if isinstance(function, PlusQuadratic):
             direction = direction + function.quadratic.gradient(start.value)
-        logarithm = moved(start.mirror, direction, -step).log_softmax(-1)
+        return self.from_mirror(moved(start.mirror, direction, -step))
+
+    def from_mirror(self, mirror: Tensor) -> Point:
+        logarithm = mirror.log_softmax(-1)
         # Far above the denormals, which would slow every product with this vector.
         floor = math.log(torch.finfo(logarithm.dtype).tiny) / 2
         return Point(logarithm.clamp_min(floor).exp(), logarithm)

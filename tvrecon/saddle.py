@@ -214,3 +214,20 @@ def duality_gap(problem: SaddleProblem, x: Tensor, y: Tensor) -> Tensor:
     """``f(x) + g*(Ax) + g(y) + f*(-A*y)``, which bounds the excess of the objective."""
     conjugate = problem.f.whole.conjugate_terms(-problem.operator.apply_adjoint(y))
     return problem.objective(x) + problem.value(problem.g, y) + problem.total(conjugate)
+
+
+def energy(
+    problem: SaddleProblem,
+    x: Tensor,
+    v: Point,
+    y: Tensor,
+    w: Point,
+    gamma: Number,
+    beta: Number,
+    saddle: tuple[Tensor, Tensor],
+) -> Tensor:
+    """The Lyapunov function of the paper's flows, of which that of its methods is a correction."""
+    x_hat, y_hat = saddle
+    gap = problem.lagrangian(x, y_hat) - problem.lagrangian(x_hat, y)
+    primal = problem.total(problem.f.geometry.distance_terms(x_hat, v))
+    return gap + gamma * primal + beta * problem.total(problem.g.geometry.distance_terms(y_hat, w))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tvrecon.arrays import Array, astype, dtype_name, is_tensor, namespace, to_numpy
+from tvrecon.arrays import Array, astype, dtype_name, full_scale, is_tensor, namespace, to_numpy
 from tvrecon.errors import InputError
 from tvrecon.registry import suggestion
 
@@ -18,7 +18,7 @@ CHANNEL_MODES = ("separate", "joint", "rgb")
 REGULARIZERS = ("tv", "huber", "tgv")
 NOISE_MODELS = ("gaussian", "poisson", "impulse")
 BACKENDS = ("auto", "fused", "torch", "compiled")
-_FULL_SCALE = {"bool": 1, "uint8": 255, "int8": 127, "uint16": 65535, "int16": 32767}
+_SINGLE = ("bool", "uint8", "int8", "uint16", "int16", "float16", "bfloat16", "float32")
 
 
 def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
@@ -102,16 +102,11 @@ def as_array(image: Any, name: str = "image", *, complex_ok: bool = False) -> Ar
     return array
 
 
-def full_scale(dtype: str) -> int:
-    """What values of this type are divided by."""
-    return _FULL_SCALE.get(dtype, 1)
-
-
 def working_dtype(dtype: str) -> str:
     """The precision in which data of this type is solved."""
     if dtype.startswith("complex"):
         return "complex128" if dtype != "complex64" and dtype != "complex32" else "complex64"
-    return "float32" if dtype in (*_FULL_SCALE, "float16", "bfloat16", "float32") else "float64"
+    return "float32" if dtype in _SINGLE else "float64"
 
 
 def result_dtype(dtype: str) -> str:

@@ -110,10 +110,16 @@ def first_steps(
 ) -> tuple[float, float]:
     """Steps with ``tau (L_f + sigma norm^2) = 1`` from either one; both ``1 / norm`` by default."""
     if tau0 is not None and sigma0 is not None:
-        raise InputError("Give tau0 or sigma0, not both: the other follows from the step rule.")
+        if tau0 * (lipschitz + sigma0 * norm**2) > 1 + 1e-9:
+            raise UnsupportedError(
+                f"tau0 and sigma0 are too long for an operator of norm {norm:g}. Give only one."
+            )
+        return tau0 * balance, sigma0 / balance
     if tau0 is None:
         sigma = (sigma0 or 1 / norm) / balance
         return 1 / (lipschitz + sigma * norm**2), sigma
     if tau0 * balance * lipschitz >= 1:
-        raise InputError(f"The primal step must be below 1 / L_f = {1 / lipschitz:g}. Lower tau0.")
+        raise UnsupportedError(
+            f"The primal step must be below 1 / L_f = {1 / lipschitz:g}. Lower tau0."
+        )
     return tau0 * balance, (1 / (tau0 * balance) - lipschitz) / norm**2

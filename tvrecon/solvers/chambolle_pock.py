@@ -35,7 +35,7 @@ class ChambollePock(TwoSequenceSolver):
     Attributes
     ----------
     tau0, sigma0 : float, optional
-        The first primal or dual step; the other is the largest that it allows. Both are
+        The first steps. Given one, the other is the largest that it allows. Both are
         ``1 / norm`` by default. Algorithm 5 has no free step.
     """
 

@@ -1,0 +1,5 @@
+"""Test images, and a torch dataset that adds seeded noise to them."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,6 @@
+"""Experiments from YAML: run them, and add problems of your own."""
+
+from tvrecon.experiments.cases import Case, register_problem
+from tvrecon.experiments.session import run
+
+__all__ = ["Case", "register_problem", "run"]

@@ -1,0 +1,187 @@
+"""One solver on one case: what identifies that run, how it is done, and what it leaves."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import json
+import math
+import warnings
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tvrecon.arrays import to_numpy
+from tvrecon.errors import ConvergenceWarning, InputError, UnsupportedError
+from tvrecon.evaluation.quality import psnr, ssim
+from tvrecon.experiments import options
+from tvrecon.experiments.cases import Case
+from tvrecon.experiments.config import SolverEntry, Stop
+from tvrecon.io.atomic import atomic_file
+from tvrecon.registry import Factory
+from tvrecon.saddle import SaddleProblem, kkt_residual
+from tvrecon.solvers.driver import Measure, Result, solve
+
+RECORD_VERSION = 1
+_COMPONENTS = 3  # of x and of y, for the figure of iterates
+
+
+@dataclass(frozen=True)
+class Record:
+    """The outcome of a run. Figures that do not apply are None."""
+
+    status: str
+    iterations: int | None = None
+    kkt: float | None = None
+    kkt_relative: float | None = None
+    psnr: float | None = None
+    ssim: float | None = None
+    seconds: float | None = None
+    note: str = ""
+    history: dict[str, list[float]] = field(default_factory=dict)
+    image: np.ndarray | None = None
+
+    def save(self, path: Path) -> None:
+        fields = {name: value for name, value in vars(self).items() if name != "image"}
+        arrays: dict[str, Any] = {} if self.image is None else {"image": self.image}
+        with atomic_file(path) as file:
+            np.savez(
+                file, record=json.dumps({"version": RECORD_VERSION, **fields}).encode(), **arrays
+            )
+
+    @classmethod
+    def load(cls, path: Path) -> Record | None:
+        """None if there is no record here that can be read, so the run has to be done."""
+        try:
+            with np.load(path, allow_pickle=False) as stored:
+                fields = json.loads(stored["record"].item())
+                is_known = fields.pop("version") == RECORD_VERSION
+                return cls(**fields, image=stored.get("image")) if is_known else None
+        except Exception:  # Absent, or damaged in any of the ways that zip and JSON can be.
+            return None
+
+
+def build_case(factory: Factory, arguments: dict[str, Any]) -> Case:
+    built = factory(**arguments)
+    case = built if isinstance(built, Case) else Case(built)
+    if not isinstance(case.problem, SaddleProblem) or case.problem.batched:
+        raise InputError("The problem's function must return one SaddleProblem, or a Case.")
+    return case
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that decides a record. It can be sent to another process."""
+
+    problem_type: str
+    problem_factory: Factory
+    arguments: dict[str, Any]
+    solver: SolverEntry
+    solver_factory: Factory
+    stop: Stop
+    keep_iterates: bool
+
+    def fingerprint(self) -> str:
+        """Differs with any setting, with the content of an input file, and with a plugin's code."""
+        defaults = {name: p.default for name, p in options.parameters(self.problem_factory).items()}
+        changed = {k: v for k, v in self.arguments.items() if v != defaults[k]}
+        settings = (
+            self.problem_type,
+            changed,
+            self.solver.name,
+            self.solver.candidates(),
+            asdict(self.stop),
+        )
+        code = [_plugin_file(factory) for factory in (self.problem_factory, self.solver_factory)]
+        text = json.dumps([*settings, self.keep_iterates, code], sort_keys=True, default=_identity)
+        return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+    def execute(self, case: Case | None = None) -> Record:
+        case = case or build_case(self.problem_factory, self.arguments)
+        best, chosen, refusal = None, {}, ""
+        for candidate in self.solver.candidates():
+            # A setting that needs more iterations than the best so far has lost already.
+            limit = best.iterations if best and best.status == "converged" else self.stop.max_iter
+            try:
+                result = self._solve(case, candidate, limit)
+            except UnsupportedError as error:
+                refusal = str(error)
+                continue
+            if best is None or rank(result.status, result.iterations, result.residual) < rank(
+                best.status, best.iterations, best.residual
+            ):
+                best, chosen = result, candidate
+        if best is None:
+            return Record("unsupported", note=refusal)
+        note = ", ".join(f"{key} = {chosen[key]}" for key in self.solver.tune)
+        return replace(self._record(case, best), note=note and f"Tuned to {note}.")
+
+    def _solve(self, case: Case, settings: dict[str, Any], limit: int) -> Result:
+        stop, metrics = self.stop, self._metrics(case)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return solve(
+                case.problem,
+                self.solver_factory(**settings),
+                tol=stop.kkt or stop.kkt_relative or 0.0,
+                max_iter=limit,
+                criterion=lambda *point: kkt_residual(
+                    *point, form=stop.residual, relative=stop.kkt is None
+                ),
+                check_every=stop.check_every,
+                metrics=metrics,
+            )
+
+    def _metrics(self, case: Case) -> dict[str, Measure]:
+        metrics: dict[str, Measure] = {}
+        if case.reference is not None:
+            metrics["psnr"] = lambda _, x, y: psnr(case.to_image(x), case.reference)
+        if self.keep_iterates:
+            metrics["x"] = lambda _, x, y: x.flatten()[:_COMPONENTS]
+            metrics["y"] = lambda _, x, y: y.flatten()[:_COMPONENTS]
+        return metrics
+
+    def _record(self, case: Case, result: Result) -> Record:
+        history, scale = dict(result.history), float(case.problem.scale)
+        residuals = np.array(history.pop("residual"))
+        history["kkt"] = (residuals * (scale if self.stop.kkt is None else 1)).tolist()
+        history["kkt_relative"] = (residuals / (1 if self.stop.kkt is None else scale)).tolist()
+        for name in ("x", "y"):
+            for index, values in enumerate(zip(*history.pop(name, ()), strict=True), 1):
+                history[f"{name}{index}"] = list(values)
+        residual = history["kkt"][-1], history["kkt_relative"][-1]
+        record = Record(
+            result.status, result.iterations, *residual, seconds=result.seconds, history=history
+        )
+        if case.reference is None or result.status == "diverged":
+            return record
+        image = to_numpy(case.to_image(result.x))
+        similarity = ssim(image, case.reference) if min(image.shape[-2:]) >= 7 else None
+        return replace(
+            record, psnr=history["psnr"][-1], ssim=similarity, image=image.astype(np.float32)
+        )
+
+
+def rank(status: str, iterations: int | None, residual: float | None) -> tuple[float, float]:
+    """Smaller is better: fewer iterations to converge, or else a smaller residual."""
+    if status == "converged" and iterations is not None:
+        return 0, iterations
+    return 1, math.inf if residual is None or math.isnan(residual) else residual
+
+
+def _plugin_file(factory: Factory) -> Path | str | None:
+    target = options.underlying(factory)
+    if getattr(target, "__module__", "").startswith("tvrecon."):
+        return None
+    try:
+        return Path(inspect.getfile(target))
+    except (TypeError, OSError):
+        return getattr(target, "__qualname__", None)
+
+
+def _identity(value: object) -> str:
+    if isinstance(value, Path) and value.is_file():
+        with value.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    return repr(value)

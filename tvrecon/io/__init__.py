@@ -1,0 +1,1 @@
+"""Image files, read and written without losing depth, alpha or metadata."""
