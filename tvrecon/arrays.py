@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from tvrecon.errors import InputError
+
 Array = Any  # a NumPy array or a torch tensor
 
 
@@ -43,6 +45,15 @@ def to_tensor(array: Array) -> Any:
     if min(array.strides, default=0) < 0:
         array = array.copy()
     return torch.from_numpy(np.require(array, native, ["W", "A", "E"]))
+
+
+def require_device(name: str) -> None:
+    import torch
+
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError):  # torch raises each, by the kind of device.
+        raise InputError(f"The device {name!r} is not available to torch here. Use cpu.") from None
 
 
 def like(values: Any, model: Array) -> Array:

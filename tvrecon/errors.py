@@ -1,5 +1,14 @@
 """The exceptions and warnings that tvrecon raises on purpose."""
 
+import errno
+from pathlib import Path
+
+_CURES = {
+    errno.ENOSPC: "Free some space, then run this again to go on.",
+    errno.EACCES: "Check its permissions, or choose another folder.",
+    errno.EROFS: "Choose a folder that can be written to.",
+}
+
 
 class TVReconError(Exception):
     """Base of every error whose message names a cause and a cure."""
@@ -15,3 +24,18 @@ class UnsupportedError(InputError):
 
 class ConvergenceWarning(UserWarning):
     """The iteration limit was reached before the requested accuracy."""
+
+
+def explain(error: BaseException) -> str:
+    """An error as a sentence for someone who does not read tracebacks."""
+    if isinstance(error, TVReconError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Give a smaller --memory, so that less is done at once."
+    if isinstance(error, OSError) and error.strerror:
+        path = Path(str(error.filename2 or error.filename or ""))
+        where = (
+            f": {path.parent if path.name.startswith('.tvrecon-') else path}" if path.name else ""
+        )
+        return f"{error.strerror}{where}. {_CURES.get(error.errno or 0, '')}".strip()
+    return f"{type(error).__name__}: {error}"

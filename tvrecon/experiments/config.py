@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
+from tvrecon.arrays import require_device
 from tvrecon.datasets.images import NAMES
 from tvrecon.errors import InputError
 from tvrecon.experiments import options
@@ -229,8 +229,6 @@ def _check_whole(config: Config) -> None:
             ("figures",), "Spectra and flows are drawn only for the quadratic-game."
         )
     try:
-        torch.zeros(1, device=config.device).item()
-    except (RuntimeError, AssertionError, ImportError):
-        raise document.error(
-            ("device",), f"The device {config.device!r} is not available. Use cpu."
-        ) from None
+        require_device(config.device)
+    except InputError as error:
+        raise document.error(("device",), str(error)) from None

@@ -119,7 +119,7 @@ def denoise(
     settings.check()
     arguments.check_penalty(regularizer, noise, huber_delta)
     is_provable = noise == "gaussian" and regularizer != "tgv"
-    is_automatic = _check_weight(weight, sigma, strength, is_provable)
+    is_automatic = check_weight(weight, sigma, strength, is_provable)
     if channel_axis is None and spacing is None:
         _warn_if_colour(layout)
     if is_dask(image):
@@ -178,7 +178,7 @@ def _solve_with_proof(
     raise InputError("The image has values beyond the range of float64. Scale it down.")
 
 
-def _check_weight(weight: Any, sigma: float | None, strength: float, is_provable: bool) -> bool:
+def check_weight(weight: Any, sigma: float | None, strength: float, is_provable: bool) -> bool:
     """Whether the weight is to be chosen automatically."""
     arguments.require_number("sigma", sigma)
     arguments.require_number("strength", strength)

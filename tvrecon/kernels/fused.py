@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tvrecon import interrupts
 from tvrecon.arrays import Array
 from tvrecon.kernels.layout import Variant, describe
 from tvrecon.kernels.sweeps import COUNTER_BYTES, advance_kernel, measure_kernel
@@ -111,6 +112,7 @@ class FusedIteration:
         per_iteration = max(1, len(samples) * self._variant.channels * self._pixels)
         per_call = self.threads * max(_DEPTHS[1], _UPDATES_PER_CALL // per_iteration)
         for first in range(0, len(steps), per_call):
+            interrupts.check()
             self._advance(samples, steps[first : first + per_call])
 
     def _advance(self, samples: np.ndarray, steps: np.ndarray) -> None:

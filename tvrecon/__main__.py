@@ -1,0 +1,4 @@
+from tvrecon.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,86 @@
+"""From a picture's named axes to the (samples, channels, *space) that the solvers take."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from tvrecon.arrays import Array
+from tvrecon.errors import InputError
+from tvrecon.io.picture import Picture
+
+_SPACE = "ZYX"
+
+
+def renamed_axes(picture: Picture, axes: str | None) -> str:
+    """The picture's axes, or those that the user says it has."""
+    if axes is None:
+        return picture.axes
+    if len(axes) == len(picture.axes) - 1 and picture.axes.endswith("S") and "S" not in axes:
+        return axes + "S"
+    if len(axes) != len(picture.axes):
+        if picture.axes in ("YX", "YXS"):
+            return picture.axes  # Plain pictures may lie beside the stacks that --axes is for.
+        raise InputError(
+            f"--axes {axes} does not fit its shape {picture.pixels.shape}. Give a letter for each axis."
+        )
+    return axes
+
+
+def check_axes(axes: str | None) -> None:
+    if axes is not None and not (
+        set(axes) <= set("TCSZYX")
+        and set(axes) & set(_SPACE)
+        and all(axes.count(a) < 2 for a in "CSZYX")
+    ):
+        raise InputError(
+            f"--axes {axes} is not understood. Give a letter for each axis: Z, Y and X for space, C "
+            "for channels, S for colours, and T for images that are treated apart, as in TYX."
+        )
+
+
+class Arrangement:
+    """Space is solved together. Time points and the like are samples, and so solved apart."""
+
+    def __init__(
+        self, picture: Picture, axes: str | None = None, channels: str | None = None
+    ) -> None:
+        names, shape = renamed_axes(picture, axes), picture.pixels.shape
+        space = [k for k, name in enumerate(names) if name in _SPACE]
+        channel = [names.index(name) for name in "SC" if name in names][:1]
+        others = [k for k in range(len(names)) if k not in space + channel]
+        self._order = others + channel + space
+        self._ordered_shape = tuple(shape[k] for k in self._order)
+        sizes = (math.prod(shape[k] for k in group) for group in (others, channel))
+        self.shape = (*sizes, *(shape[k] for k in space))
+
+        is_photograph = (
+            "S" in names and self.shape[1] == 3 and (picture.colour == "rgb" or axes is not None)
+        )
+        is_ink = picture.format == "jpeg" and picture.colour == "other"
+        self.channels = channels or ("rgb" if is_photograph else "joint" if is_ink else "separate")
+        if self.shape[1] == 1 or (self.channels == "rgb" and self.shape[1] != 3):
+            self.channels = "joint" if self.shape[1] == 1 else "separate"
+        # Over the smallest, so that the weight does not depend on the unit of length.
+        known = [
+            picture.spacing[names[k]] for k in space if names[k] in picture.spacing and shape[k] > 1
+        ]
+        least = min(known, default=1.0)
+        self.spacing = tuple(picture.spacing.get(names[k], least) / least for k in space)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that tell `denoise` and `reconstruct` about the arranged array."""
+        return {
+            "batch_axis": 0,
+            "channel_axis": 1,
+            "channels": self.channels,
+            "spacing": self.spacing,
+        }
+
+    def arranged(self, pixels: Array) -> Array:
+        return pixels.transpose(self._order).reshape(self.shape)
+
+    def restored(self, values: Array) -> Array:
+        back = [self._order.index(axis) for axis in range(len(self._order))]
+        return values.reshape(self._ordered_shape).transpose(back)

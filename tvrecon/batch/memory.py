@@ -1,0 +1,59 @@
+"""Shares a memory allowance between the files that are being worked on."""
+
+from __future__ import annotations
+
+import math
+import threading
+
+import numpy as np
+
+from tvrecon.errors import InputError
+from tvrecon.imaging.arguments import working_dtype
+from tvrecon.resources import format_size
+
+
+class TooLargeError(InputError):
+    """An image does not fit in memory whole."""
+
+
+class Allowance:
+    def __init__(self, size: int) -> None:
+        self.size, self._taken = size, 0
+        self._changed = threading.Condition()
+
+    def take(self, size: int) -> None:
+        """Wait until this much is free."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._taken + size <= self.size)
+            self._taken += size
+
+    def give_back(self, size: int) -> None:
+        with self._changed:
+            self._taken -= size
+            self._changed.notify_all()
+
+
+class Claim:
+    """One file's share. `admit` is called with the header's promise, before decoding."""
+
+    def __init__(self, allowance: Allowance, working_copies: int) -> None:
+        self._allowance, self._copies, self._size = allowance, working_copies, 0
+
+    def admit(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        per_value = 2 * dtype.itemsize + self._copies * np.dtype(working_dtype(dtype.name)).itemsize
+        size = math.prod(shape) * per_value
+        if size > self._allowance.size:
+            sides = " x ".join(str(side) for side in shape if side != 1)
+            raise TooLargeError(
+                f"Its header says {sides} values, which need about {format_size(size)} of memory, "
+                f"and {format_size(self._allowance.size)} are allowed. Raise --memory if the machine "
+                "has more, or save it as TIFF, .npy or Zarr, which tvrecon denoise works through in tiles."
+            )
+        self._allowance.take(size)
+        self._size += size
+
+    def __enter__(self) -> Claim:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self._allowance.give_back(self._size)

@@ -1,0 +1,190 @@
+"""Decides, before any work, what becomes of each file."""
+
+from __future__ import annotations
+
+import os
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from tvrecon.errors import InputError
+from tvrecon.io.folders import is_image_name, visible_entries
+from tvrecon.io.formats import FORMATS, format_named, why_unsupported
+from tvrecon.registry import suggestion
+
+ZARR = ".zarr"
+
+
+@dataclass(frozen=True)
+class Job:
+    """One file. ``format`` None keeps the input's. A ``status`` means there is nothing to do."""
+
+    input: Path
+    output: Path | None
+    format: str | None = None
+    status: str | None = None
+    message: str = ""
+
+
+@dataclass
+class Plan:
+    jobs: list[Job] = field(default_factory=list)
+    other_files: int = 0
+    unvisited_folders: int = 0
+
+
+def is_zarr(path: Path) -> bool:
+    markers = "zarr.json", ".zarray", ".zgroup"
+    return path.suffix.lower() == ZARR or any(os.path.isfile(path / name) for name in markers)  # noqa: PTH113
+
+
+def make_plan(
+    source: Path,
+    target: Path,
+    *,
+    recursive: bool = False,
+    overwrite: bool = False,
+    format: str | None = None,
+) -> Plan:
+    if format is not None and format_named(format) is None:
+        names = [suffix[1:] for known in FORMATS.values() for suffix in known.suffixes]
+        raise InputError(f"There is no format {format!r}. {suggestion(format, names)}")
+    if not source.exists():
+        raise InputError(f"{source} does not exist. Give an image or a folder of images.")
+    if source.is_dir() and not is_zarr(source):
+        if target.is_file() or (
+            not target.exists() and (is_image_name(target.name) or is_zarr(target))
+        ):
+            raise InputError(
+                f"{source} is a folder, so the output must be a folder too, not {target}."
+            )
+        plan = Plan()
+        jobs = list(_walk(source, target, target.resolve(), recursive, format, plan))
+        plan.jobs = _with_distinct_outputs(jobs)
+    else:
+        plan = Plan([_single(source, target, format)])
+    originals = {_identity(job.input) for job in plan.jobs}
+    plan.jobs = [_guarded(job, originals, overwrite) for job in plan.jobs]
+    return plan
+
+
+def _single(source: Path, target: Path, format: str | None) -> Job:
+    if target.is_dir() and not is_zarr(target):
+        return _job(source, target, format)
+    if is_zarr(target):
+        return Job(source, target, "zarr")
+    wanted = format_named(target.suffix)
+    if wanted is None:
+        raise InputError(
+            f"The output {target} needs a suffix that names its format, such as .png or .tif, or "
+            "has to be an existing folder."
+        )
+    if format is not None and format_named(format) != wanted:
+        raise InputError(
+            f"--format {format} contradicts the name {target.name}. Leave out --format."
+        )
+    keeps_format = format is None and format_named(source.suffix) == wanted
+    return Job(source, target, None if keeps_format else wanted)
+
+
+def _job(source: Path, folder: Path, format: str | None) -> Job:
+    if why := why_unsupported(source.name):
+        return Job(source, None, status="unsupported", message=why)
+    if format is None:
+        return Job(source, folder / source.name, "zarr" if is_zarr(source) else None)
+    wanted = format_named(format)
+    is_named_so = format_named(source.suffix) == wanted
+    name = source.name if is_named_so else f"{source.stem}.{format.lower().removeprefix('.')}"
+    return Job(source, folder / name, wanted)
+
+
+def _walk(
+    source: Path,
+    target: Path,
+    outputs: Path,
+    recursive: bool,
+    format: str | None,
+    plan: Plan,
+    above: tuple[Path, ...] = (),
+) -> Iterator[Job]:
+    try:
+        entries = visible_entries(source)
+    except OSError as error:
+        yield Job(
+            source, None, status="failed", message=f"The folder cannot be read: {error.strerror}."
+        )
+        return
+    above = (*above, source.resolve())
+    for path in entries:
+        if not os.path.isdir(path):  # noqa: PTH112 (unlike Path's, it never raises)
+            if not is_image_name(path.name):
+                plan.other_files += 1
+            elif os.path.isfile(path):  # noqa: PTH113
+                yield _job(path, target, format)
+            else:
+                yield Job(
+                    path, None, status="failed", message="It is a broken link, or not a plain file."
+                )
+        elif path.resolve() in (outputs, *above):
+            continue  # Results are never inputs, and a link back up would never end.
+        elif is_zarr(path):
+            yield _job(path, target, format)
+        elif recursive:
+            yield from _walk(path, target / path.name, outputs, recursive, format, plan, above)
+        else:
+            plan.unvisited_folders += 1
+
+
+def _folded(path: Path) -> str:
+    """Names that macOS or Windows would take for one file fold to the same text."""
+    return unicodedata.normalize("NFC", str(path)).casefold()
+
+
+def _with_distinct_outputs(jobs: list[Job]) -> list[Job]:
+    """Where a.jpg and a.tif would both become a.png, they become a.jpg.png and a.tif.png."""
+    claims: dict[str, list[Job]] = {}
+    for job in jobs:
+        if job.output is not None:
+            claims.setdefault(_folded(job.output), []).append(job)
+    taken, distinct = set(claims), []
+    for job in jobs:
+        rivals = claims[_folded(job.output)] if job.output else []
+        if job.output and len(rivals) > 1 and job.output.name != job.input.name:
+            output, number = job.output.with_name(job.input.name + job.output.suffix), 1
+            while _folded(output) in taken:
+                number += 1
+                output = output.with_name(f"{job.input.name}.{number}{output.suffix}")
+            taken.add(_folded(output))
+            job = replace(
+                job,
+                output=output,
+                message=f"It is named {output.name}, since {job.output.name} would clash.",
+            )
+        distinct.append(job)
+    return distinct
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _guarded(job: Job, originals: set[tuple[int, int] | None], overwrite: bool) -> Job:
+    existing = job.output and _identity(job.output)
+    if job.status or not existing:
+        return job
+    is_itself = existing == _identity(job.input)
+    if existing in originals and not is_itself:
+        return replace(
+            job,
+            status="failed",
+            message=f"Its output {job.output} is another input. Choose another folder.",
+        )
+    if overwrite:
+        return job
+    cause = "The output is the input itself" if is_itself else "The output exists"
+    return replace(job, status="skipped", message=f"{cause}; --overwrite replaces it.")

@@ -1,0 +1,58 @@
+"""One automatic weight for a whole folder, so that a time series does not flicker."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from tvrecon.batch.arrangement import Arrangement
+from tvrecon.batch.files import Means
+from tvrecon.batch.memory import Allowance, Claim
+from tvrecon.batch.operations import Denoise
+from tvrecon.batch.plan import Job
+from tvrecon.errors import InputError
+from tvrecon.imaging.denoising import denoise
+from tvrecon.imaging.sampling import spread_indices
+from tvrecon.io.formats import read_picture
+
+_SAMPLED_FILES = 16
+
+
+def with_shared_weight(jobs: list[Job], operation: Denoise, means: Means) -> Denoise:
+    """The operation with the median of the weights of some files, spread over the folder.
+
+    Finished files count too, so that a resumed run comes to the same weight.
+    """
+    candidates = [job.input for job in jobs if job.output is not None]
+    allowance, rows, problem = Allowance(means.memory_size()), [], "there are no images"
+    for index in spread_indices(len(candidates), _SAMPLED_FILES):
+        try:
+            with Claim(allowance, operation.working_copies) as claim:
+                picture = read_picture(candidates[index], claim.admit)
+                operation.check(picture)
+                arrangement = Arrangement(picture, operation.axes, operation.channels)
+                keywords = operation.keywords(arrangement) | {
+                    "tol": 0,
+                    "max_iter": 0,
+                    "solver": None,
+                }
+                _, report = denoise(
+                    arrangement.arranged(picture.pixels),
+                    threads=means.threads,
+                    full_output=True,
+                    **keywords,
+                )
+        except (InputError, OSError) as error:  # The file will be named when its turn comes.
+            problem = f"{candidates[index].name}: {error}"
+            continue
+        rows += list(
+            report.weight[:, None] if report.channel_weights is None else report.channel_weights
+        )
+    if not rows:
+        raise InputError(f"No weight could be chosen for the folder ({problem}). Give --weight.")
+    if len({len(row) for row in rows}) > 1 or len(rows[0]) == 1:
+        weight: float | tuple[float, ...] = float(np.median([row.mean() for row in rows]))
+    else:
+        weight = tuple(np.median(rows, 0).tolist())
+    return replace(operation, weight=weight, sigma=None, strength=1.0)

@@ -1,0 +1,43 @@
+"""The ``tvrecon`` command. Each command imports what it needs when it runs, so --help is quick."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+import tvrecon
+from tvrecon.cli.demo import demo
+from tvrecon.cli.denoise import denoise
+from tvrecon.cli.evaluate import evaluate
+from tvrecon.cli.run import run
+from tvrecon.cli.terminal import plain_errors
+
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (denoise, evaluate, run, demo):
+    app.command()(plain_errors(command))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"tvrecon {tvrecon.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Total-variation denoising and reconstruction. Start with: tvrecon denoise photos/ clean/"""
+
+
+def main() -> None:
+    app(prog_name="tvrecon")

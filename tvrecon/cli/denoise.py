@@ -1,0 +1,124 @@
+"""``tvrecon denoise``"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tvrecon.cli import options
+from tvrecon.cli.terminal import say
+from tvrecon.errors import InputError
+
+if TYPE_CHECKING:
+    from tvrecon.batch.files import Means
+    from tvrecon.batch.operations import Denoise
+
+
+def denoise(
+    input: options.Input,
+    output: options.Output,
+    weight: options.Weight = "auto",
+    sigma: options.Sigma = None,
+    strength: options.Strength = "1",
+    same_weight: Annotated[
+        bool,
+        typer.Option(
+            "--same-weight", help="Choose one weight for all images, as a time series needs."
+        ),
+    ] = False,
+    preview: Annotated[
+        bool,
+        typer.Option(
+            "--preview", help="Write to OUTPUT a PNG sheet of one image at several strengths."
+        ),
+    ] = False,
+    channels: options.ChannelsOption = None,
+    axes: options.Axes = None,
+    regularizer: options.RegularizerOption = options.Regularizer.tv,
+    noise: options.NoiseOption = options.NoiseModel.gaussian,
+    recursive: options.Recursive = False,
+    overwrite: options.Overwrite = False,
+    format: options.Format = None,
+    report: options.Report = None,
+    tol: Annotated[
+        str | None,
+        typer.Option(
+            metavar="T",
+            help="The RMS distance to the exact result to prove. By default at most 1% of the weight.",
+        ),
+    ] = None,
+    max_iter: options.MaxIter = None,
+    solver: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Such as abpd-pgs-restart. By default the fastest."),
+    ] = None,
+    threads: options.Threads = None,
+    device: options.Device = "cpu",
+    memory: options.Memory = None,
+    scratch: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Where a large image keeps its progress. By default beside OUTPUT."
+        ),
+    ] = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Denoise an image, or a folder of them.
+
+    Outputs keep their name, format, depth and metadata. Those that exist are skipped, so an
+    interrupted run goes on where it stopped.
+    """
+    from tvrecon.batch.files import Means
+    from tvrecon.batch.operations import Denoise
+    from tvrecon.batch.plan import make_plan
+    from tvrecon.batch.shared_weight import with_shared_weight
+    from tvrecon.cli.folders import run_plan
+    from tvrecon.resources import parse_size
+
+    operation = Denoise(
+        **options.weight_settings(weight, sigma, strength),
+        tol=options.optional_number("--tol", tol),
+        channels=channels and channels.value,
+        axes=axes and axes.upper(),
+        regularizer=regularizer.value,
+        noise=noise.value,
+        max_iter=max_iter,
+        solver=solver,
+        device=device,
+    )
+    means = Means(
+        threads, None if memory is None else parse_size(memory), scheduler, scratch, overwrite
+    )
+    if preview:
+        _preview(input, output, operation, means)
+        return
+    plan = make_plan(input, output, recursive=recursive, overwrite=overwrite, format=format)
+    if same_weight and operation.weight == "auto" and not all(job.status for job in plan.jobs):
+        operation = with_shared_weight(plan.jobs, operation, means)
+    run_plan(
+        plan, operation, means, report, recursive=recursive, overwrite=overwrite, format=format
+    )
+
+
+def _preview(source: Path, target: Path, operation: "Denoise", means: "Means") -> None:
+    from tvrecon.batch.preview import preview_sheet
+    from tvrecon.io.atomic import atomic_file
+    from tvrecon.io.folders import readable_images
+
+    if not source.exists():
+        raise InputError(f"{source} does not exist. Give an image to preview.")
+    if source.is_dir():
+        first = next(readable_images(source, recursive=True), None)
+        if first is None:
+            raise InputError(f"There is no image in {source} to preview.")
+        source = first
+    if target.is_dir() or not target.suffix:
+        target = target / f"{source.stem}-preview.png"
+    if target.suffix.lower() != ".png" or target.resolve() == source.resolve():
+        raise InputError("The preview is a PNG of its own: give an OUTPUT such as preview.png.")
+    if target.exists() and not means.overwrite:
+        raise InputError(f"{target} exists. Add --overwrite, or give another name.")
+    sheet = preview_sheet(source, operation, means)
+    with atomic_file(target) as file:
+        file.write(sheet)
+    say(f"Wrote a preview of {source.name} to {target}.")

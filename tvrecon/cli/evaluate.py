@@ -1,0 +1,67 @@
+"""``tvrecon evaluate``"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tvrecon.cli import options
+from tvrecon.cli.terminal import FAILED, printable, results_console, say
+from tvrecon.errors import InputError
+
+
+def evaluate(
+    results: Annotated[
+        Path, typer.Argument(metavar="RESULTS", help="An image, or a folder of images.")
+    ],
+    references: Annotated[
+        Path, typer.Argument(metavar="REFERENCES", help="The clean images, by the same names.")
+    ],
+    recursive: options.Recursive = False,
+    data_range: Annotated[
+        float,
+        typer.Option(
+            metavar="R", help="The peak value, after 8- and 16-bit images are scaled to 1."
+        ),
+    ] = 1.0,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write the figures here too.")
+    ] = None,
+) -> None:
+    """Compare results with references by PSNR and SSIM, file by file."""
+    from rich import box
+    from rich.table import Column, Table
+
+    from tvrecon.evaluation.folders import compare
+    from tvrecon.io.atomic import write_text
+    from tvrecon.io.csv_table import csv_text
+    from tvrecon.io.folders import is_image_name
+
+    if not data_range > 0:
+        raise InputError(f"--data-range must be positive, not {data_range}.")
+    if csv is not None and is_image_name(csv.name):
+        raise InputError(f"--csv needs the name of a CSV file, not {csv}.")
+    scores = compare(results, references, recursive=recursive, data_range=data_range)
+    rows = [(score.name, score.psnr, score.ssim) for score in scores if not score.problem]
+    if csv is not None:
+        write_text(csv, csv_text([("file", "psnr", "ssim"), *rows]))
+    if len(rows) > 1:
+        columns = ([row[k] for row in rows if row[k] is not None] for k in (1, 2))
+        rows.append(
+            ("mean", *(sum(values) / len(values) if values else None for values in columns))
+        )  # type: ignore[arg-type]
+    table = Table(
+        Column("File", overflow="fold"),
+        Column("PSNR (dB)", justify="right"),
+        Column("SSIM", justify="right"),
+        box=box.SIMPLE_HEAD,
+    )
+    for name, psnr, ssim in rows:
+        table.add_row(printable(name), f"{psnr:.2f}", "--" if ssim is None else f"{ssim:.4f}")
+    if rows:
+        results_console().print(table)
+    problems = [score for score in scores if score.problem]
+    for score in problems:
+        say(f"{score.name}: {score.problem}")
+    if problems:
+        raise typer.Exit(FAILED)
