@@ -5,7 +5,10 @@ Nothing here imports torch unless it is handed a tensor or asked for one.
 
 from __future__ import annotations
 
+import itertools
+import math
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -84,3 +87,19 @@ def per_sample(values: Any, model: Array) -> Any:
     if getattr(values, "ndim", 0) != 1:
         return values
     return values.reshape((-1,) + (1,) * (model.ndim - 1))
+
+
+def join_blocks(blocks: Sequence[Array]) -> Array:
+    """Several batches as one, with each sample's entries end to end. One block stays as it is."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return namespace(blocks[0]).concatenate([block.reshape(len(block), -1) for block in blocks], 1)
+
+
+def split_blocks(joined: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """The inverse of `join_blocks`, given each block's shape without the batch axis."""
+    if len(shapes) == 1:
+        return [joined]
+    ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
+    spans = zip([0, *ends], ends, shapes, strict=False)
+    return [joined[:, start:end].reshape(-1, *shape) for start, end, shape in spans]

@@ -10,6 +10,8 @@ import numpy as np
 
 from tvrecon.arrays import Array, astype
 
+HUBER_SHARE = 0.05  # The default threshold, as a share of the standard deviation.
+
 # Luminance counts half, so colour noise is smoothed harder than detail in brightness.
 OPPONENT_BASIS = (
     (0.5 / math.sqrt(3), 0.5 / math.sqrt(3), 0.5 / math.sqrt(3)),

@@ -7,10 +7,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from tvrecon.arrays import per_sample
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.functions.base import Function, Number, SmoothFunction, Zero
 from tvrecon.functions.penalties import PlusQuadratic, Quadratic
-from tvrecon.geometry import Diagonal, Entropy, Euclidean, Geometry, Point
+from tvrecon.geometry import Diagonal, Entropy, Euclidean, Geometry, Point, moved
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.matrix import Matrix
 
@@ -73,12 +74,13 @@ class Objective:
     def plus_gradient(self, direction: Tensor, at: Tensor) -> Tensor:
         return direction + self.smooth.gradient(at) if self.smooth else direction
 
-    def residual(self, u: Tensor, direction: Tensor, form: ResidualForm) -> Tensor:
+    def residual(self, u: Tensor, direction: Tensor, form: ResidualForm, step: Number) -> Tensor:
         if form == "proximal":
-            return u - self.whole.prox(u - direction, 1.0)
-        step = 1 / self.smooth.lipschitz if form == "scaled" and self.lipschitz else 1.0  # type: ignore[union-attr]
+            return u - self.whole.prox(moved(u, direction, -step), per_sample(step, u))
+        if form == "scaled" and self.smooth and self.smooth.lipschitz:
+            step = 1 / self.smooth.lipschitz
         return u - self.simple.prox(
-            torch.add(u, self.plus_gradient(direction, u), alpha=-step), step
+            moved(u, self.plus_gradient(direction, u), -step), per_sample(step, u)
         )
 
 
@@ -103,6 +105,8 @@ class SaddleProblem:
         What relative residuals are divided by, such as the norm of the data.
     dual_ratio : float or Tensor
         A guess of how much farther y has to travel than x. APD and the adaptive restart use it.
+    unit : float or Tensor
+        The size of a typical entry of y. Residuals are those of the problem divided by it.
     """
 
     def __init__(
@@ -121,6 +125,7 @@ class SaddleProblem:
         norm: float | None = None,
         scale: Number = 1.0,
         dual_ratio: Number = 1.0,
+        unit: Number = 1.0,
     ) -> None:
         if not isinstance(operator, LinearOperator):
             raise InputError(
@@ -133,7 +138,7 @@ class SaddleProblem:
         if y0 is not None and y0.shape != image.shape:
             raise InputError(f"y0 has shape {tuple(y0.shape)}, but A x0 has {tuple(image.shape)}.")
         self.operator, self.batched = operator, batched
-        self.scale, self.dual_ratio = scale, dual_ratio
+        self.scale, self.dual_ratio, self.unit = scale, dual_ratio, unit
         self.f = Objective("f", f1, f2, x_geometry or Euclidean())
         self.g = Objective("g", g1, g2, y_geometry or Euclidean())
         self.x0, self.y0 = x0, torch.zeros_like(image) if y0 is None else y0
@@ -204,9 +209,9 @@ def kkt_residual(
     """
     if form not in ("composite", "proximal", "scaled"):
         raise InputError(f"form must be 'composite', 'proximal' or 'scaled', not {form!r}.")
-    primal = problem.f.residual(x, problem.operator.apply_adjoint(y), form)
-    dual = problem.g.residual(y, -problem.operator.apply(x), form)
-    residual = problem.length(primal) + problem.length(dual)
+    primal = problem.f.residual(x, problem.operator.apply_adjoint(y), form, 1 / problem.unit)
+    dual = problem.g.residual(y, -problem.operator.apply(x), form, problem.unit)
+    residual = problem.length(primal) + problem.length(dual) / problem.unit
     return residual / problem.scale if relative else residual
 
 

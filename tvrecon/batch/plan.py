@@ -32,6 +32,7 @@ class Plan:
     jobs: list[Job] = field(default_factory=list)
     other_files: int = 0
     unvisited_folders: int = 0
+    settings: dict[str, object] = field(default_factory=dict)
 
 
 def is_zarr(path: Path) -> bool:
@@ -46,7 +47,9 @@ def make_plan(
     recursive: bool = False,
     overwrite: bool = False,
     format: str | None = None,
+    exclude: Path | None = None,
 ) -> Plan:
+    """``exclude`` is a mask or a PSF that may lie among the images."""
     if format is not None and format_named(format) is None:
         names = [suffix[1:] for known in FORMATS.values() for suffix in known.suffixes]
         raise InputError(f"There is no format {format!r}. {suggestion(format, names)}")
@@ -61,11 +64,15 @@ def make_plan(
             )
         plan = Plan()
         jobs = list(_walk(source, target, target.resolve(), recursive, format, plan))
-        plan.jobs = _with_distinct_outputs(jobs)
+        helper = exclude and exclude.resolve()
+        plan.jobs = _with_distinct_outputs(
+            [job for job in jobs if not helper or job.input.resolve() != helper]
+        )
     else:
         plan = Plan([_single(source, target, format)])
     originals = {_identity(job.input) for job in plan.jobs}
     plan.jobs = [_guarded(job, originals, overwrite) for job in plan.jobs]
+    plan.settings = {"recursive": recursive, "overwrite": overwrite, "format": format}
     return plan
 
 

@@ -7,9 +7,11 @@ from typing import Annotated
 import typer
 
 import tvrecon
+from tvrecon.cli.deblur import deblur
 from tvrecon.cli.demo import demo
 from tvrecon.cli.denoise import denoise
 from tvrecon.cli.evaluate import evaluate
+from tvrecon.cli.inpaint import inpaint
 from tvrecon.cli.run import run
 from tvrecon.cli.terminal import plain_errors
 
@@ -19,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (denoise, evaluate, run, demo):
+for command in (denoise, deblur, inpaint, evaluate, run, demo):
     app.command()(plain_errors(command))
 
 

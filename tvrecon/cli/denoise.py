@@ -68,36 +68,25 @@ def denoise(
     Outputs keep their name, format, depth and metadata. Those that exist are skipped, so an
     interrupted run goes on where it stopped.
     """
-    from tvrecon.batch.files import Means
     from tvrecon.batch.operations import Denoise
     from tvrecon.batch.plan import make_plan
     from tvrecon.batch.shared_weight import with_shared_weight
-    from tvrecon.cli.folders import run_plan
-    from tvrecon.resources import parse_size
+    from tvrecon.cli.folders import make_means, run_plan
 
     operation = Denoise(
         **options.weight_settings(weight, sigma, strength),
         tol=options.optional_number("--tol", tol),
-        channels=channels and channels.value,
-        axes=axes and axes.upper(),
-        regularizer=regularizer.value,
-        noise=noise.value,
-        max_iter=max_iter,
         solver=solver,
-        device=device,
+        **options.model_settings(channels, axes, regularizer, noise, max_iter, device),
     )
-    means = Means(
-        threads, None if memory is None else parse_size(memory), scheduler, scratch, overwrite
-    )
+    means = make_means(threads, memory, scheduler, scratch=scratch, overwrite=overwrite)
     if preview:
         _preview(input, output, operation, means)
         return
     plan = make_plan(input, output, recursive=recursive, overwrite=overwrite, format=format)
     if same_weight and operation.weight == "auto" and not all(job.status for job in plan.jobs):
         operation = with_shared_weight(plan.jobs, operation, means)
-    run_plan(
-        plan, operation, means, report, recursive=recursive, overwrite=overwrite, format=format
-    )
+    run_plan(plan, operation, means, report)
 
 
 def _preview(source: Path, target: Path, operation: "Denoise", means: "Means") -> None:

@@ -19,13 +19,18 @@ from tvrecon.batch.runner import process_all
 from tvrecon.cli.terminal import FAILED, counted, progress_bar, say
 from tvrecon.errors import InputError
 from tvrecon.io.folders import is_image_name
+from tvrecon.resources import parse_size
 
 _NAMED_PER_NOTE = 3
 
 
-def run_plan(
-    plan: Plan, operation: Operation, means: Means, report: Path | None, **settings: Any
-) -> None:
+def make_means(
+    threads: int | None, memory: str | None, scheduler: str | None, **others: Any
+) -> Means:
+    return Means(threads, None if memory is None else parse_size(memory), scheduler, **others)
+
+
+def run_plan(plan: Plan, operation: Operation, means: Means, report: Path | None) -> None:
     if report is not None and (report.is_dir() or is_image_name(report.name)):
         raise InputError(f"--report needs the name of a JSON file, not {report}.")
     if not plan.jobs:
@@ -48,7 +53,7 @@ def run_plan(
             _say_notes(entries)
             say(_summary(plan, entries, operation.verb, time.perf_counter() - started))
         if report is not None:
-            write_report(report, asdict(operation) | settings, entries)
+            write_report(report, asdict(operation) | plan.settings, entries)
     statuses = {entry.status for entry in entries}
     if "failed" in statuses or statuses == {"unsupported"}:
         raise typer.Exit(FAILED)

@@ -44,6 +44,10 @@ NoiseOption = Annotated[NoiseModel, typer.Option("--noise", help="The kind of no
 MaxIter = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Stop after this many iterations.")
 ]
+Rtol = Annotated[
+    float | None,
+    typer.Option(min=0, metavar="R", help="The relative KKT residual to stop at. By default 1e-3."),
+]
 Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Go into subfolders.")]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace existing outputs, which are otherwise skipped.")
@@ -83,6 +87,24 @@ def number(flag: str, text: str, alternative: str = "") -> float:
 
 def optional_number(flag: str, text: str | None) -> float | None:
     return None if text is None else number(flag, text)
+
+
+def model_settings(
+    channels: Channels | None,
+    axes: str | None,
+    regularizer: Regularizer,
+    noise: NoiseModel,
+    max_iter: int | None,
+    device: str,
+) -> dict:
+    return {
+        "channels": channels and channels.value,
+        "axes": axes and axes.upper(),
+        "regularizer": regularizer.value,
+        "noise": noise.value,
+        "max_iter": max_iter,
+        "device": device,
+    }
 
 
 def weight_settings(weight: str, sigma: str | None, strength: str) -> dict:

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from tvrecon.arrays import full_scale
 from tvrecon.datasets.download import CHECKSUMS, paper_image_path
 from tvrecon.errors import InputError
 from tvrecon.io.formats import read_picture
-from tvrecon.arrays import full_scale
 from tvrecon.registry import suggestion
 
 # Those that scikit-image ships in its wheel, and so need no network.

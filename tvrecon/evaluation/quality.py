@@ -6,9 +6,8 @@ import math
 
 import numpy as np
 
-from tvrecon.arrays import Array, is_tensor, to_numpy
+from tvrecon.arrays import Array, full_scale, is_tensor, to_numpy
 from tvrecon.errors import InputError
-from tvrecon.arrays import full_scale
 
 _WINDOW = 7
 

@@ -1,5 +1,6 @@
 """Experiments from YAML: run them, and add problems of your own."""
 
+from tvrecon.experiments import measurements  # noqa: F401 (it registers its problem)
 from tvrecon.experiments.cases import Case, register_problem
 from tvrecon.experiments.session import run
 

@@ -6,7 +6,6 @@ import hashlib
 import inspect
 import json
 import math
-import warnings
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tvrecon.arrays import to_numpy
-from tvrecon.errors import ConvergenceWarning, InputError, UnsupportedError
+from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.evaluation.quality import psnr, ssim
 from tvrecon.experiments import options
 from tvrecon.experiments.cases import Case
@@ -120,18 +119,18 @@ class Run:
 
     def _solve(self, case: Case, settings: dict[str, Any], limit: int) -> Result:
         stop, metrics = self.stop, self._metrics(case)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            return solve(
-                case.problem,
-                self.solver_factory(**settings),
-                tol=stop.kkt or stop.kkt_relative or 0.0,
-                max_iter=limit,
-                criterion=lambda *point: kkt_residual(
-                    *point, form=stop.residual, relative=stop.kkt is None
-                ),
-                check_every=stop.check_every,
-                metrics=metrics,
-            )
+        return solve(
+            case.problem,
+            self.solver_factory(**settings),
+            tol=stop.kkt or stop.kkt_relative or 0.0,
+            max_iter=limit,
+            criterion=lambda *point: kkt_residual(
+                *point, form=stop.residual, relative=stop.kkt is None
+            ),
+            check_every=stop.check_every,
+            metrics=metrics,
+            warn=False,
+        )
 
     def _metrics(self, case: Case) -> dict[str, Measure]:
         metrics: dict[str, Measure] = {}

@@ -15,26 +15,29 @@ from tvrecon.functions.base import Function, Number, indicator
 
 @dataclass(frozen=True, eq=False)
 class Box(Function):
-    """The indicator of ``low <= x <= high``. Either side may be None."""
+    """The indicator of ``low <= x <= high``. Either side may be None, and both may be tensors."""
 
-    low: float | None = None
-    high: float | None = None
+    low: Number = None
+    high: Number = None
     separable = True
 
     def __post_init__(self) -> None:
         low, high = self._limits
-        if not low <= high:
+        if not isinstance(low, Tensor) and not isinstance(high, Tensor) and not low <= high:
             raise InputError(f"A box needs low <= high, not ({self.low}, {self.high}).")
 
     @property
-    def _limits(self) -> tuple[float, float]:
+    def _limits(self) -> tuple[Number, Number]:
         return (
             -math.inf if self.low is None else self.low,
             math.inf if self.high is None else self.high,
         )
 
     def prox(self, z: Tensor, step: Number = 1.0) -> Tensor:
-        return z.clamp(*self._limits)
+        low, high = self._limits
+        if isinstance(low, Tensor) or isinstance(high, Tensor):
+            return z.clamp_min(low).clamp_max(high)
+        return z.clamp(low, high)
 
     def terms(self, x: Tensor) -> Tensor:
         low, high = self._limits
@@ -74,16 +77,18 @@ class L21Ball(Function):
                 squares = squares.sum(dim, keepdim=True)
         return squares
 
+    def sizes(self, y: Tensor) -> Tensor:
+        """The norms, with a floor that keeps their derivatives finite at the origin."""
+        return self.squares(y).clamp_min(torch.finfo(y.dtype).tiny).sqrt()
+
     def prox(self, z: Tensor, step: Number = 1.0) -> Tensor:
-        # The floor keeps the value and its derivatives finite at the origin.
-        size = self.squares(z).clamp_min(torch.finfo(z.dtype).tiny).sqrt()
-        return z * (self.radius / size.clamp_min(self.radius))
+        return z * (self.radius / self.sizes(z).clamp_min(self.radius))
 
     def terms(self, x: Tensor) -> Tensor:
         return indicator(self.squares(x).sqrt(), self.radius)
 
     def conjugate_terms(self, z: Tensor) -> Tensor:
-        return self.radius * self.squares(z).sqrt()
+        return self.radius * self.sizes(z)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class HuberDual(Function):
         return self.ball.terms(x) + quadratic
 
     def conjugate_terms(self, z: Tensor) -> Tensor:
-        size = self.ball.squares(z).sqrt()
+        size = self.ball.sizes(z)
         quadratic = size.clamp_max(self.delta)
         return self.ball.radius * (size - quadratic + quadratic**2 / (2 * self.delta))
 

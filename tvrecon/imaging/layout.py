@@ -14,7 +14,7 @@ from tvrecon.imaging.arguments import CHANNEL_MODES, Bounds, box, require_choice
 from tvrecon.model import TVModel
 
 
-def _axis(name: str, axis: int | None, ndim: int) -> int | None:
+def checked_axis(name: str, axis: int | None, ndim: int) -> int | None:
     if axis is None:
         return None
     if isinstance(axis, bool) or not isinstance(axis, numbers.Integral) or not -ndim <= axis < ndim:
@@ -38,8 +38,8 @@ class Layout:
     ) -> None:
         require_choice("channels", channels, CHANNEL_MODES)
         self.shape, self.mode = tuple(shape), channels
-        self.channel_axis = _axis("channel_axis", channel_axis, len(shape))
-        self.batch_axis = _axis("batch_axis", batch_axis, len(shape))
+        self.channel_axis = checked_axis("channel_axis", channel_axis, len(shape))
+        self.batch_axis = checked_axis("batch_axis", batch_axis, len(shape))
         if self.channel_axis is not None and self.channel_axis == self.batch_axis:
             raise InputError("channel_axis and batch_axis must be different axes.")
         self.leading = [axis for axis in (self.batch_axis, self.channel_axis) if axis is not None]

@@ -7,9 +7,8 @@ import math
 import numpy as np
 
 from tvrecon.arrays import Array, astype, is_tensor, namespace, to_numpy
-from tvrecon.model import DenoisingTask
+from tvrecon.model import HUBER_SHARE, DenoisingTask
 
-HUBER_SHARE = 0.05  # of the standard deviation
 _BLOCK = 2**18  # entries at a time: no temporary the size of the image
 
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from PIL import Image
 
+from tvrecon.arrays import full_scale
 from tvrecon.errors import InputError
 from tvrecon.io.formats import FORMATS
 from tvrecon.io.photo import fits_jpeg_segment
 from tvrecon.io.picture import ORIENTATION, Picture, quantise
-from tvrecon.arrays import full_scale
 
 _METADATA_NAMES = {
     "icc": "ICC profile",

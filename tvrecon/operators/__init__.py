@@ -1,7 +1,19 @@
 """Linear maps with their adjoints and safe bounds on their norms."""
 
 from tvrecon.operators.base import LinearOperator
+from tvrecon.operators.blur import Blur
 from tvrecon.operators.gradient import Gradient
 from tvrecon.operators.matrix import Matrix
+from tvrecon.operators.sampling import Downsample, FourierSampling, Mask
+from tvrecon.operators.wrappers import Linear
 
-__all__ = ["Gradient", "LinearOperator", "Matrix"]
+__all__ = [
+    "Blur",
+    "Downsample",
+    "FourierSampling",
+    "Gradient",
+    "Linear",
+    "LinearOperator",
+    "Mask",
+    "Matrix",
+]

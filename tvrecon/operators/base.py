@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +20,9 @@ class LinearOperator(ABC):
     or its `adjoint`, takes NumPy arrays too. ``A @ B`` applies B and then A.
     """
 
+    any_precision = True
+    """Whether it can be given float64 in place of float32."""
+
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor: ...
 
@@ -28,6 +32,18 @@ class LinearOperator(ABC):
     @abstractmethod
     def norm(self, x: Tensor) -> float:
         """An upper bound on the spectral norm, for inputs with the shape and dtype of ``x``."""
+
+    def normal(self, x: Tensor) -> Tensor:
+        """``A*A x``, which a subclass may have a faster way to."""
+        return self.apply_adjoint(self.apply(x))
+
+    def diagonal(self, x: Tensor) -> Tensor | None:
+        """The entries of ``A*A``, if it is diagonal."""
+        return None
+
+    def resolvent(self, z: Tensor, step: Any) -> Tensor | None:
+        """``(I + step A*A)^-1 z``, if that has a closed form."""
+        return None
 
     def __call__(self, x: Array) -> Array:
         return _on_any_array(self.apply, x)
@@ -58,6 +74,11 @@ def matching(parameter: Tensor, x: Tensor) -> Tensor:
 class Composition(LinearOperator):
     outer: LinearOperator
     inner: LinearOperator
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "any_precision", self.outer.any_precision and self.inner.any_precision
+        )
 
     def apply(self, x: Tensor) -> Tensor:
         return self.outer.apply(self.inner.apply(x))

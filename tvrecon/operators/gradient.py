@@ -108,3 +108,24 @@ def model_gradient(model: TVModel) -> LinearOperator:
     """The operator whose norms a TV model sums, for ``(..., channels, *space)``."""
     gradient = Gradient(spacing=model.spacing)
     return gradient @ OpponentColours(gradient.ndim) if model.opponent else gradient
+
+
+class SymmetrisedGradient(LinearOperator):
+    """The symmetric part of a vector field's Jacobian, with its ndim^2 entries on one axis."""
+
+    def __init__(self, spacing: Sequence[float]) -> None:
+        self.gradient = Gradient(spacing=spacing)
+        self.axis = -self.gradient.ndim - 1
+
+    def _symmetrised(self, jacobian: Tensor) -> Tensor:
+        return (jacobian + jacobian.transpose(self.axis, self.axis - 1)) / 2
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._symmetrised(self.gradient.apply(x)).flatten(self.axis - 1, self.axis)
+
+    def apply_adjoint(self, y: Tensor) -> Tensor:
+        jacobian = y.unflatten(self.axis, (self.gradient.ndim, self.gradient.ndim))
+        return self.gradient.apply_adjoint(self._symmetrised(jacobian))
+
+    def norm(self, x: Tensor) -> float:
+        return self.gradient.norm(x)

@@ -29,6 +29,7 @@ class ABPDState(NamedTuple):
     iteration: int = 0
     period: int | None = None
     epoch: adaptive.Epoch | None = None
+    best: Pair | None = None  # the better pair, where a review has just found it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +89,7 @@ class ABPD(TwoSequenceSolver):
         if state.period and iteration % state.period == 0:
             fresh = _start(problem, state.schedule, state.x, state.y)
             return fresh._replace(iteration=iteration, period=state.period)
-        state = self.iterate_once(problem, state)._replace(iteration=iteration)
+        state = self.iterate_once(problem, state)._replace(iteration=iteration, best=None)
         if state.epoch and iteration % adaptive.CHECK_INTERVAL == 0:
             return self._restart_if_due(problem, state, state.epoch)
         return state
@@ -98,15 +99,24 @@ class ABPD(TwoSequenceSolver):
     ) -> ABPDState:
         due, pair, epoch = adaptive.review(problem, epoch, self.pairs(state), state.iteration)
         fresh = _start(problem, adaptive.rebalanced(state.schedule, epoch), *pair)
-        if not problem.batched:
-            return (fresh if due else state)._replace(iteration=state.iteration, epoch=epoch)
+        if due.numel() == 1:
+            return (fresh if due else state)._replace(
+                iteration=state.iteration, epoch=epoch, best=pair
+            )
         x, y = choose(due, fresh.x, state.x), choose(due, fresh.y, state.y)
         v, w = (
             Point(choose(due, new.value, old.value), choose(due, new.mirror, old.mirror))
             for new, old in ((fresh.v, state.v), (fresh.w, state.w))
         )
         gamma, beta = choose(due, fresh.gamma, state.gamma), choose(due, fresh.beta, state.beta)
-        return ABPDState(x, v, y, w, gamma, beta, fresh.schedule, state.iteration, epoch=epoch)
+        return ABPDState(
+            x, v, y, w, gamma, beta, fresh.schedule, state.iteration, None, epoch, pair
+        )
+
+    def output(self, problem: SaddleProblem, state: ABPDState) -> Pair:
+        return (
+            state.best if state.best and self.iterate == "best" else super().output(problem, state)
+        )
 
     def pairs(self, state: ABPDState) -> tuple[Pair, Pair]:
         return (state.x, state.y), (state.v.value, state.w.value)

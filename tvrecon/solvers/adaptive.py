@@ -43,10 +43,10 @@ def first_epoch(problem: SaddleProblem, balance: float) -> Epoch:
 
 
 def rebalanced(schedule: Schedule, epoch: Epoch) -> Schedule:
-    """Start with ``gamma0 beta0 = norm^2``, and above the moduli as the theorem asks."""
-    gamma0 = (schedule.norm * epoch.primal_weight).clamp_min(schedule.mu_f)
+    """Start with alpha near 1, and above the moduli as the theorem asks."""
+    gamma0 = (schedule.norm * epoch.primal_weight + schedule.lipschitz_f).clamp_min(schedule.mu_f)
     beta0 = (schedule.norm / epoch.primal_weight).clamp_min(schedule.mu_g)
-    if gamma0.ndim == 0:  # Plain numbers keep the scalar work of each iteration cheap.
+    if gamma0.numel() == 1:  # Plain numbers keep the scalar work of each iteration cheap.
         return replace(schedule, gamma0=float(gamma0), beta0=float(beta0))
     return replace(schedule, gamma0=gamma0, beta0=beta0)
 

@@ -71,6 +71,7 @@ def solve(
     metrics: Mapping[str, Measure] | None = None,
     callback: Callable[[Result], bool | None] | None = None,
     resume: Result | None = None,
+    warn: bool = True,
 ) -> Result:
     """Solve a saddle-point problem.
 
@@ -94,6 +95,8 @@ def solve(
         Gets the `Result` so far at each check, and stops the solve by returning True.
     resume : Result, optional
         An earlier result of this problem and solver, to go on from. It is not changed.
+    warn : bool
+        False leaves out the warning, for a caller that looks at ``status`` itself.
 
     Examples
     --------
@@ -112,7 +115,7 @@ def solve(
         run.check(measures, tol)
         if callback is not None and callback(run.result("running")):
             return run.result("stopped")
-    if tol > 0 and run.running.any():
+    if warn and tol > 0 and run.running.any():
         warnings.warn(
             f"Stopped at max_iter={max_iter} with a residual of {run.residual.max():.2e}, above "
             f"tol={tol:.2e}. Raise max_iter, or resume from this result.",

@@ -1,0 +1,124 @@
+"""The ``tv-reconstruction`` problem: a simulated measurement of a test image."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from torch import Tensor
+
+from tvrecon.datasets.images import load_image
+from tvrecon.errors import InputError
+from tvrecon.experiments.cases import PROBLEMS, Bounds, Case, ImageSource, clean_image
+from tvrecon.extras import require
+from tvrecon.imaging.reconstruction import Request
+from tvrecon.operators import Blur, Downsample, FourierSampling, Linear, LinearOperator, Mask
+from tvrecon.problems.tv_reconstruction import Formulation
+
+Fraction = Annotated[float, Field(gt=0, le=1)]
+_CENTRAL_SHARE = 0.08  # of the columns of k-space, which are always measured
+
+
+def column_mask(width: int, keep: float, rng: np.random.Generator) -> np.ndarray:
+    """The central columns of k-space, and random others up to the share ``keep``."""
+    is_central = np.abs(np.arange(width) - width // 2) <= _CENTRAL_SHARE * width / 2
+    order = np.argsort(np.where(is_central, -1, rng.random(width)), kind="stable")
+    return np.isin(np.arange(width), order[: math.ceil(keep * width)])
+
+
+def tomography(shape: tuple[int, ...], angles: int, device: str) -> LinearOperator:
+    if shape[-1] != shape[-2]:
+        raise InputError("CT needs a square image. Give crop.")
+    physics = require("deepinv", "deepinv").physics.Tomography(
+        angles=angles, img_width=shape[-1], normalize=False, device=device, dtype=torch.float64
+    )
+    # In units of the image's width, a projection is of the size of the image's values.
+    return Linear(lambda x: physics.A(x[None, None])[0, 0] / shape[-1], shape[-2:])
+
+
+def _noisy(exact: Tensor, noise: str, level: float, rng: np.random.Generator) -> Tensor:
+    values = exact.cpu().numpy()
+    if noise == "impulse":
+        values = np.where(
+            rng.random(values.shape) < level, rng.integers(0, 2, values.shape), values
+        )
+    elif noise == "poisson" and level:
+        values = rng.poisson(values.clip(0) / level**2) * level**2
+    elif noise == "gaussian":
+        values = values + level * rng.standard_normal(values.shape)
+        values = (
+            values + 1j * level * rng.standard_normal(values.shape)
+            if exact.is_complex()
+            else values
+        )
+    return torch.as_tensor(values).to(exact)
+
+
+def tv_reconstruction(
+    image: ImageSource,
+    operator: Literal["blur", "mask", "downsample", "fourier", "tomography"],
+    weight: PositiveFloat,
+    noise_std: NonNegativeFloat = 0.01,
+    blur_sigma: PositiveFloat = 2.0,
+    psf: Path | None = None,
+    keep: Fraction = 0.5,
+    factor: PositiveInt = 2,
+    angles: Annotated[int, Field(ge=1, le=3600)] = 30,
+    noise: Literal["gaussian", "poisson", "impulse"] = "gaussian",
+    regularizer: Literal["tv", "huber", "tgv"] = "tv",
+    formulation: Formulation = "dual",
+    bounds: Bounds = None,
+    isotropic: bool = True,
+    color: bool = False,
+    crop: PositiveInt | None = None,
+    *,
+    seed: int,
+    device: str,
+) -> Case:
+    clean, rng = (
+        torch.as_tensor(clean_image(image, color, crop), device=device),
+        np.random.default_rng(seed),
+    )
+    linear: LinearOperator
+    if operator == "blur":
+        linear = (
+            Blur.gaussian(blur_sigma)
+            if psf is None
+            else Blur((kernel := load_image(psf)) / kernel.sum())
+        )
+    elif operator == "mask":
+        linear = Mask(rng.random(clean.shape[-2:]) < keep)
+    elif operator == "downsample":
+        linear = Downsample(factor)
+    elif operator == "fourier":
+        linear = FourierSampling(column_mask(clean.shape[-1], keep, rng))
+    else:
+        linear = tomography(tuple(clean.shape), angles, device)
+    measured = _noisy(linear.apply(clean), noise, noise_std, rng)
+    channel_axis = 0 if color and clean.ndim == 3 else None
+    request = Request(
+        linear,
+        weight,
+        channel_axis,
+        isotropic=isotropic,
+        bounds=bounds,
+        regularizer=regularizer,
+        noise=noise,
+    )
+    problem = request.build(measured, formulation)[0]
+
+    def to_image(x: Tensor) -> Tensor:
+        result = problem.image(x)
+        return result.abs() if result.is_complex() else result
+
+    observed = to_image(problem.x0) if operator in ("fourier", "tomography") else measured
+    return Case(
+        problem, clean, linear.apply(measured) if operator == "mask" else observed, to_image
+    )
+
+
+PROBLEMS.register("tv-reconstruction", tv_reconstruction)

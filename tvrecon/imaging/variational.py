@@ -1,0 +1,99 @@
+"""Solves the models for which no distance can be proved, to a relative KKT residual."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvrecon.arrays import Array, is_tensor, like, to_tensor
+from tvrecon.errors import ConvergenceWarning, InputError, UnsupportedError
+from tvrecon.imaging.solving import Settings
+from tvrecon.model import DenoisingTask
+from tvrecon.operators.blocks import Identity
+from tvrecon.problems.measurement import NormalisedOperator
+from tvrecon.problems.tv_reconstruction import Prior, TVReconstruction
+from tvrecon.solvers.driver import solve
+
+DEFAULT_RTOL = 1e-3
+ITERATION_LIMIT = 100_000
+_CHECK_EVERY = 20
+Figures = dict[str, np.ndarray]
+
+
+def prior_weight(weight: Tensor, samples: int, axes: int) -> Tensor:
+    """From a task's weight to a `Prior`'s."""
+    if not bool(((weight >= 0) & weight.isfinite()).all()):
+        raise InputError("The weight must be finite and >= 0.")
+    return weight.reshape(samples, -1, 1, *(weight.shape[2:] or [1] * axes))
+
+
+def needs_float64(problem: TVReconstruction, rtol: float | None) -> bool:
+    """Rounding x by eps changes the residual by eps, over the weight where that is small."""
+    reach = (
+        10
+        * torch.finfo(problem.x0.dtype).eps
+        * problem.x0.detach().flatten(1).abs().amax(1).clamp_min(1)
+    )
+    is_single = problem.x0.dtype == torch.float32
+    return (
+        is_single
+        and rtol != 0
+        and bool(
+            ((rtol or DEFAULT_RTOL) < reach / torch.as_tensor(problem.unit).clamp(max=1)).any()
+        )
+    )
+
+
+def solve_reconstruction(
+    problem: TVReconstruction, rtol: float | None, max_iter: int | None, solver: Any
+) -> tuple[Tensor, Figures]:
+    rtol = DEFAULT_RTOL if rtol is None else rtol
+    limit = ITERATION_LIMIT if max_iter is None else int(max_iter)
+    result = solve(problem, solver, tol=rtol, max_iter=limit, check_every=_CHECK_EVERY, warn=False)
+    status, iterations, residual = np.atleast_1d(result.status, result.iterations, result.residual)
+    converged = status == "converged"
+    if (status == "diverged").any():
+        raise InputError(
+            "The iteration diverged. Check that the operator is linear, and that its norm is an upper bound."
+        )
+    if rtol > 0 and not converged.all():
+        warnings.warn(
+            f"Stopped after {limit} iterations with a relative KKT residual of "
+            f"{residual.max():.2e}, above the tolerance {rtol:.2e}. Raise max_iter.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    figures = {"iterations": iterations, "converged": converged, "residual": residual}
+    return problem.image(result.x), figures
+
+
+def denoise_without_proof(
+    task: DenoisingTask, settings: Settings, regularizer: str, noise: str
+) -> tuple[Array, Figures]:
+    if settings.backend not in ("auto", "torch"):
+        raise UnsupportedError(
+            f"backend={settings.backend!r} covers Gaussian noise with 'tv' or 'huber'. Use backend='auto'."
+        )
+
+    def build(task: DenoisingTask) -> TVReconstruction:
+        data = task.data
+        prior = Prior(
+            task.model,
+            prior_weight(task.weight, len(data), data.ndim - 2),
+            regularizer,
+            task.huber_delta,
+        )
+        return TVReconstruction(
+            NormalisedOperator(Identity(), data, tuple(data.shape), data), data, prior, noise
+        )
+
+    tensors = task.converted(to_tensor)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and is_tensor(task.data)):
+        problem = build(tensors)
+        problem = build(tensors.in_float64()) if needs_float64(problem, settings.tol) else problem
+        x, figures = solve_reconstruction(problem, settings.tol, settings.max_iter, settings.solver)
+    return like(x, task.data).clip(task.model.low, task.model.high), figures

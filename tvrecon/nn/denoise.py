@@ -1,0 +1,203 @@
+"""TV denoising as a layer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as checkpointed
+
+from tvrecon.arrays import astype, dtype_name
+from tvrecon.errors import InputError
+from tvrecon.imaging import arguments
+from tvrecon.imaging.arguments import Bounds
+from tvrecon.imaging.custom_op import solve_tensors
+from tvrecon.imaging.layout import Layout
+from tvrecon.imaging.solving import Settings
+from tvrecon.imaging.statistics import huber_deltas
+from tvrecon.imaging.tensor_iteration import first_iterates, leading_step
+from tvrecon.model import DenoisingTask
+from tvrecon.schedule import denoising_steps
+
+_UNROLLED_ITERATIONS = 100
+
+
+def require_batch(x: Tensor) -> None:
+    if not isinstance(x, Tensor) or x.ndim not in (4, 5) or x.is_complex():
+        found = (
+            f"{x.dtype} of shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
+        )
+        raise InputError(
+            f"The input must be a real tensor (B, C, H, W) or (B, C, D, H, W), not {found}. "
+            "For one image, add axes with x[None, None]."
+        )
+
+
+class TVDenoise(nn.Module):
+    """The minimiser of ``1/2 |u - x|^2 + sum(weight |grad u|)`` for each sample of a batch.
+
+    It keeps nothing from one call to the next. Gradients reach the input and the weight.
+
+    Parameters
+    ----------
+    weight : float, sequence or Tensor
+        Used when `forward` is given none, and shaped as there.
+    learnable : bool
+        Make the weight a parameter. Its logarithm is what is trained, so it stays positive.
+    gradient : {"implicit", "unrolled"}
+        That of the exact minimiser, in memory that does not depend on the iterations; or that
+        of a fixed number of iterations, which can be differentiated twice.
+    iterations : int, optional
+        Run exactly this many or, with ``tol``, at most this many. Unrolled, the default is 100.
+    tol : float, optional
+        As in `tvrecon.denoise`; only for the implicit gradient.
+    checkpoint : bool
+        Unrolled: keep about the square root of the iterates, and compute the rest again.
+    channels, isotropic, spacing, bounds, regularizer, huber_delta, backend, threads
+        As in `tvrecon.denoise`, with ``"tv"`` or ``"huber"``.
+
+    Examples
+    --------
+    >>> layer = TVDenoise(0.1, learnable=True)
+    >>> layer(torch.rand(2, 1, 16, 16)).square().mean().backward()
+    >>> bool(layer.log_weight.grad < 0)
+    True
+    """
+
+    def __init__(
+        self,
+        weight: float | Sequence[float] | Tensor = 0.1,
+        *,
+        learnable: bool = False,
+        gradient: Literal["implicit", "unrolled"] = "implicit",
+        iterations: int | None = None,
+        tol: float | None = None,
+        checkpoint: bool = False,
+        channels: str = "joint",
+        isotropic: bool = True,
+        spacing: Sequence[float] | None = None,
+        bounds: Bounds = None,
+        regularizer: str = "tv",
+        huber_delta: float | None = None,
+        backend: str = "auto",
+        threads: int | None = None,
+    ) -> None:
+        super().__init__()
+        arguments.require_choice("gradient", gradient, ("implicit", "unrolled"))
+        arguments.require_choice("channels", channels, arguments.CHANNEL_MODES)
+        arguments.require_choice("A layer's regularizer", regularizer, ("tv", "huber"))
+        arguments.check_penalty(regularizer, "gaussian", huber_delta)
+        arguments.require_count("iterations", iterations, 0)
+        arguments.box(bounds)
+        if gradient == "unrolled" and (tol or backend == "fused"):
+            raise InputError(
+                "Unrolling runs a fixed number of torch steps: give iterations, and no tol or backend."
+            )
+        if gradient == "unrolled" and iterations is None:
+            iterations = _UNROLLED_ITERATIONS
+        self.settings = Settings(
+            0.0 if tol is None and iterations is not None else tol,
+            iterations,
+            None,
+            backend,
+            threads,
+        )
+        self.settings.check()
+        self.gradient, self.checkpoint, self.learnable = gradient, checkpoint, learnable
+        self.channels, self.isotropic, self.bounds = channels, isotropic, bounds
+        self.spacing, self.regularizer, self.huber_delta = spacing, regularizer, huber_delta
+        self._unit_steps = (
+            denoising_steps(1.0, 0, iterations or 0).tolist() if gradient == "unrolled" else []
+        )
+
+        initial = _initial_weight(weight, positive=learnable)
+        if learnable:
+            self.log_weight = nn.Parameter(initial.log())
+        else:
+            self.fixed_weight: Tensor
+            self.register_buffer("fixed_weight", initial)
+
+    @property
+    def weight(self) -> Tensor:
+        if not self.learnable:
+            return self.fixed_weight
+        return self.log_weight.exp() + torch.finfo(self.log_weight.dtype).tiny
+
+    def forward(self, x: Tensor, weight: float | Tensor | None = None) -> Tensor:
+        """Denoise (B, C, H, W) or (B, C, D, H, W).
+
+        ``weight`` is a number, one per sample of shape (B,), or a tensor with the axes of x that
+        broadcasts. One per channel needs ``channels="separate"``.
+        """
+        require_batch(x)
+        weight = self.weight if weight is None else weight
+        if isinstance(weight, int | float):
+            arguments.require_number("weight", weight)
+        elif isinstance(weight, Tensor) and weight.ndim not in (0, 1, x.ndim):
+            raise InputError(
+                f"A weight has 0, 1 or {x.ndim} axes, like the input, not shape {tuple(weight.shape)}."
+            )
+        if x.numel() == 0:
+            return x.clone()
+        layout = Layout(tuple(x.shape), 1, 0, self.channels)
+        data = layout.to_task(arguments.as_float(x))
+        task = DenoisingTask(
+            data,
+            layout.task_weight(weight, data),
+            layout.model(self.isotropic, self.spacing, self.bounds),
+            huber_deltas(data, self.huber_delta) if self.regularizer == "huber" else None,
+        )
+        if self.gradient == "implicit":
+            result = solve_tensors(task, replace(self.settings, group=layout.group)).x
+        else:
+            result = self._unrolled(task.converted(lambda array: array.to(data.dtype)))
+        return astype(layout.from_task(result), arguments.result_dtype(dtype_name(x)))
+
+    def _unrolled(self, task: DenoisingTask) -> Tensor:
+        dual_scale = task.norm**-2
+
+        def run(v: Tensor, w: Tensor, steps: list[list[float]]) -> tuple[Tensor, Tensor]:
+            for primal_step, extrapolation, dual_step in steps:
+                v, w = leading_step(
+                    task, v, w, (primal_step, extrapolation, dual_step * dual_scale)
+                )
+            return v, w
+
+        v, w = first_iterates(task)
+        if not (self.checkpoint and torch.is_grad_enabled()):
+            return run(v, w, self._unit_steps)[0]
+        length = int(math.sqrt(len(self._unit_steps))) or 1
+        for first in range(0, len(self._unit_steps), length):
+            v, w = checkpointed(
+                run, v, w, self._unit_steps[first : first + length], use_reentrant=False
+            )
+        return v
+
+    def extra_repr(self) -> str:
+        weight = self.weight.detach()
+        shown = (
+            f"{float(weight):.4g}"
+            if weight.numel() == 1 and not weight.is_meta
+            else tuple(weight.shape)
+        )
+        return f"weight={shown}, learnable={self.learnable}, gradient={self.gradient!r}"
+
+
+def _initial_weight(weight: Any, *, positive: bool) -> Tensor:
+    if isinstance(weight, str):
+        raise InputError(
+            f"A layer's weight is a number or a tensor, not {weight!r}. Try learnable=True."
+        )
+    initial = torch.as_tensor(weight, device=getattr(weight, "device", "cpu")).detach()
+    if not bool((initial.isfinite() & (initial > 0 if positive else initial >= 0)).all()):
+        raise InputError(
+            f"The weight must be finite and {'> 0 to be learned' if positive else '>= 0'}."
+        )
+    dtype = initial.dtype if initial.is_floating_point() else torch.get_default_dtype()
+    return initial.to(
+        None if isinstance(weight, Tensor) else torch.get_default_device(), dtype, copy=True
+    )

@@ -1,0 +1,187 @@
+"""ABPD-PGS unrolled into a network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tvrecon.arrays import dtype_name
+from tvrecon.errors import InputError
+from tvrecon.functions import Box, Function, L21Ball, LeastSquares
+from tvrecon.functions.base import Number
+from tvrecon.imaging import arguments
+from tvrecon.imaging.arguments import Bounds
+from tvrecon.model import TVModel
+from tvrecon.operators.blocks import Identity
+from tvrecon.operators.gradient import model_gradient
+from tvrecon.operators.wrappers import as_operator
+from tvrecon.problems.measurement import NormalisedOperator
+from tvrecon.saddle import SaddleProblem
+from tvrecon.solvers import ABPDPGS
+
+Network = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class _LearnedProx(Function):
+    network: Network
+    box: Box
+
+    def prox(self, z: Tensor, step: Number) -> Tensor:
+        return self.box.prox(self.network(z).to(z.dtype))
+
+
+class UnrolledABPD(nn.Module):
+    """A fixed number of ABPD-PGS steps on ``1/2 |operator(x) - measurement|^2 + weight TV(x)``.
+
+    Each iteration has learnable factors on its primal step, its dual step and its weight. They
+    start at one, so that an untrained ``net`` without ``prox`` returns what
+    ``solve(net.problem(measurement), net.solver, tol=0, max_iter=iterations)`` does.
+
+    Parameters
+    ----------
+    operator
+        What `tvrecon.reconstruct` takes; None for denoising.
+    shape : tuple of int
+        The (channels, *space) of an unknown image. The operator is checked, and its norm is
+        bounded, on this shape. Other sizes work where that bound still holds, as for a blur.
+    iterations : int
+    weight : float
+    prox : Module, or a sequence with one for each iteration, optional
+        Takes the place of the primal proximal step: it maps a batch of images to a better one.
+    learnable : bool
+        Whether the factors are trained. ``prox`` is trained either way.
+    channels, isotropic, spacing, bounds
+        As in `tvrecon.denoise`. A complex image has its two parts as channels inside, which is
+        what ``prox`` sees; with ``bounds`` the image is real.
+
+    Examples
+    --------
+    >>> from tvrecon.operators import Blur
+    >>> net = UnrolledABPD(Blur.gaussian(1.0), (1, 16, 16), iterations=5, weight=0.01)
+    >>> net(torch.rand(2, 1, 16, 16)).shape
+    torch.Size([2, 1, 16, 16])
+    """
+
+    def __init__(
+        self,
+        operator: Any,
+        shape: Sequence[int],
+        iterations: int = 10,
+        weight: float = 0.1,
+        *,
+        prox: nn.Module | Sequence[nn.Module] | None = None,
+        learnable: bool = True,
+        channels: str = "joint",
+        isotropic: bool = True,
+        spacing: Sequence[float] | None = None,
+        bounds: Bounds = None,
+    ) -> None:
+        super().__init__()
+        arguments.require_count("iterations", iterations, 1)
+        arguments.require_number("weight", weight, positive=True)
+        arguments.require_choice("channels", channels, arguments.CHANNEL_MODES)
+        if len(shape) < 3 or (channels == "rgb" and shape[0] != 3):
+            raise InputError(
+                f"shape is (channels, height, width), with 3 channels for 'rgb', not {shape}."
+            )
+        if isinstance(prox, Sequence | nn.ModuleList) and len(prox) != iterations:
+            raise InputError(
+                f"Give one prox network, or one for each of the {iterations} iterations."
+            )
+        self.prox = nn.ModuleList(prox) if isinstance(prox, Sequence) else prox
+        self.physics = (
+            operator if isinstance(operator, nn.Module) else None
+        )  # so that .to() reaches it
+        self._operator = (
+            None
+            if self.physics is not None
+            else Identity()
+            if operator is None
+            else as_operator(operator)
+        )
+        self.iterations, self.separate = iterations, channels == "separate"
+        steps = arguments.spacing_of(spacing, len(shape) - 1)
+        self.model = TVModel(steps, isotropic, channels == "rgb", *arguments.box(bounds))
+
+        example = next(iter(self.physics.buffers()), None) if self.physics is not None else None
+        unknown = torch.zeros(1, *shape, device=None if example is None else example.device)
+        with torch.no_grad():
+            measurement = self.operator.apply(unknown)
+            unknown = unknown if bounds is not None else self.operator.apply_adjoint(measurement)
+        if unknown.is_complex() and channels != "joint":
+            raise InputError("A complex image needs channels='joint'.")
+        self.is_complex = unknown.is_complex()
+        self.norm = NormalisedOperator(self.operator, unknown, (1, *shape), measurement).gain
+        # The first primal step is 1 / L_f, and the dual can cross its ball in a few steps.
+        self.solver = ABPDPGS(gamma0=self.norm**2, beta0=1 / weight, iterate="last")
+        self.initial_weight = weight
+        self.log_factors = nn.Parameter(torch.zeros(iterations, 3), requires_grad=learnable)
+
+    @property
+    def operator(self) -> Any:
+        return self._operator or as_operator(self.physics)
+
+    def problem(self, measurement: Tensor) -> SaddleProblem:
+        """The problem that the untrained network iterates on."""
+        operator = _OnChannels(self.operator, self.is_complex)
+        data_term = LeastSquares(operator, measurement, self.norm)
+        start = data_term.back_projection / self.norm**2
+        axes = len(self.model.spacing)
+        if start.ndim != axes + 2:
+            raise InputError(
+                f"The measurement must be a batch, whose images have {axes + 2} axes, not {tuple(start.shape)}."
+            )
+        shared = [-axes - 2] * (not self.separate) + [-axes - 1] * self.model.isotropic
+        box, ball = Box(self.model.low, self.model.high), L21Ball(self.initial_weight, shared)
+        return SaddleProblem(
+            model_gradient(self.model), box.prox(start), f1=data_term, f2=box, g2=ball, batched=True
+        )
+
+    def forward(self, measurement: Tensor) -> Tensor:
+        """From a batch of measurements to (B, C, *space)."""
+        problem = self.problem(arguments.as_float(measurement))
+        state, box, ball = self.solver.init(problem), problem.f.simple, problem.g.simple
+        assert isinstance(box, Box) and isinstance(ball, L21Ball)
+        for k, factors in enumerate(self.log_factors.to(problem.x0.dtype).exp()):
+            network = self.prox[k] if isinstance(self.prox, nn.ModuleList) else self.prox
+            problem.f.simple = box if network is None else _LearnedProx(network, box)
+            problem.g.simple = L21Ball(ball.radius * factors[2], ball.dim)
+            step = state.schedule.step(state.gamma, state.beta)
+            step = step._replace(
+                primal_step=step.primal_step * factors[0], dual_step=step.dual_step * factors[1]
+            )
+            state = self.solver.iterate_with(problem, state, step)
+        x = state.v.value
+        if self.is_complex:
+            return torch.complex(*x.chunk(2, 1))
+        is_half = dtype_name(measurement) in ("float16", "bfloat16")
+        return x.to(measurement.dtype) if is_half else x
+
+
+@dataclass(frozen=True, eq=False)
+class _OnChannels:
+    """An operator on real batches, which hold a complex image's parts as channels."""
+
+    operator: Any
+    is_complex: bool
+
+    def _image(self, x: Tensor) -> Tensor:
+        return torch.complex(*x.chunk(2, 1)) if self.is_complex else x
+
+    def _channels(self, x: Tensor) -> Tensor:
+        x = torch.cat([x.real, x.imag], 1) if self.is_complex else x.real
+        return x.to(torch.promote_types(x.dtype, torch.float32))  # Autocast may have lowered it.
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.operator.apply(self._image(x))
+
+    def apply_adjoint(self, y: Tensor) -> Tensor:
+        return self._channels(self.operator.apply_adjoint(y))
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self._channels(self.operator.normal(self._image(x)))

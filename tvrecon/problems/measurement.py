@@ -1,0 +1,90 @@
+"""A user's operator as the solvers need it: real, batched, and of norm at most one."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from tvrecon.errors import InputError
+from tvrecon.functions.base import Number
+from tvrecon.operators.base import LinearOperator
+from tvrecon.operators.norms import check_adjoint
+
+
+class NormalisedOperator(LinearOperator):
+    """From real (samples, channels, *space) to (samples, measured values), divided by the norm.
+
+    A complex image has its real and imaginary parts as two channels.
+
+    Parameters
+    ----------
+    operator : LinearOperator
+    unknown : Tensor
+        An example of the operator's input, whose leading axes are the samples and channels.
+    shape : tuple of int
+        The same entries as (samples, channels, *space).
+    measurement : Tensor
+    """
+
+    def __init__(
+        self, operator: LinearOperator, unknown: Tensor, shape: tuple[int, ...], measurement: Tensor
+    ) -> None:
+        self.operator, self.shape, self.unknown_shape = operator, shape, unknown.shape
+        self.is_complex = unknown.is_complex()
+        with torch.no_grad():
+            image = operator.apply(torch.zeros_like(unknown))
+        if image.shape != measurement.shape:
+            raise InputError(
+                f"The operator gives shape {tuple(image.shape)}, but the measurement has "
+                f"{tuple(measurement.shape)}. Check the operator's adjoint and the measurement's axes."
+            )
+        self._image_shape, self._image_is_complex = image.shape, image.is_complex()
+        self.gain = 1.0
+        check_adjoint(self, self.to_real(unknown))
+        self.gain = operator.norm(unknown.to(image.dtype) if operator.any_precision else unknown)
+        if self.gain == 0:
+            raise InputError(
+                "The operator is zero, so the measurement says nothing. Check its mask."
+            )
+
+    def to_real(self, x: Tensor) -> Tensor:
+        x = x.reshape(self.shape)
+        return torch.cat([x.real, x.imag], 1) if self.is_complex else x.real
+
+    def from_real(self, x: Tensor) -> Tensor:
+        return (torch.complex(*x.chunk(2, 1)) if self.is_complex else x).reshape(self.unknown_shape)
+
+    def flattened(self, y: Tensor) -> Tensor:
+        if self._image_is_complex:
+            y = torch.view_as_real(
+                y.to(torch.promote_types(y.dtype, torch.complex64)).resolve_conj()
+            )
+        return y.reshape(self.shape[0], -1)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.flattened(self.operator.apply(self.from_real(x))) / self.gain
+
+    def apply_adjoint(self, y: Tensor) -> Tensor:
+        if self._image_is_complex:
+            y = torch.complex(y[:, ::2], y[:, 1::2])
+        return self.to_real(self.operator.apply_adjoint(y.reshape(self._image_shape))) / self.gain
+
+    def normal(self, x: Tensor) -> Tensor:
+        product = self.to_real(self.operator.normal(self.from_real(x)))
+        return product if abs(self.gain - 1) < 1e-9 else product / self.gain**2
+
+    def norm(self, x: Tensor) -> float:
+        return 1.0
+
+    def diagonal(self, x: Tensor) -> Tensor | None:
+        entries = self.operator.diagonal(self.from_real(x))
+        if entries is None:
+            return None
+        entries = entries.expand(self.unknown_shape).reshape(self.shape) / self.gain**2
+        return torch.cat([entries, entries], 1) if self.is_complex else entries
+
+    def resolvent(self, z: Tensor, step: Number) -> Tensor | None:
+        if isinstance(step, Tensor):
+            step = step.reshape(-1, *[1] * (len(self.unknown_shape) - 1))
+        result = self.operator.resolvent(self.from_real(z), step / self.gain**2)
+        return None if result is None else self.to_real(result)
