@@ -63,6 +63,23 @@ def rounding_allowance(dtype: str, norm: float, weight: Array, magnitude: Array)
     return float(np.finfo(dtype).eps) / 2 * (norm * weight + magnitude)
 
 
+def held_by_rounding(
+    dtype: str,
+    iteration: int,
+    bound: Array,
+    earlier_iteration: Array,
+    earlier_bound: Array,
+    tol: Array,
+    floor: Array,
+) -> Array:
+    """Whether more iterations in this precision are of no use."""
+    has_doubled = iteration >= np.maximum(2 * earlier_iteration, _STALL_AFTER)
+    stalled = has_doubled & (bound > _STALL * earlier_bound)
+    if dtype == "float64":
+        return stalled & (bound < 10 * floor)
+    return stalled | ((tol < floor) & (bound < 4 * floor))
+
+
 def iterate_until_proved(
     iteration: Iteration,
     samples: np.ndarray,
@@ -78,7 +95,8 @@ def iterate_until_proved(
     on in float64. Returns the iteration counts and bounds; like ``tol``, they cover the task.
     """
     task = iteration.task
-    precision = dtype_name(task.data), task.norm, *scales.T
+    dtype = dtype_name(task.data)
+    precision = dtype, task.norm, *scales.T
     floor, allowance = rounding_floor(*precision), rounding_allowance(*precision)
     entries = math.prod(task.data.shape[1:])
     counts, bounds = np.zeros(len(tol), np.int64), np.zeros(len(tol))
@@ -95,18 +113,13 @@ def iterate_until_proved(
         going = due[(bounds[due] > tol[due]) & (k < limit)]
         next_check[due] = 0
 
-        doubled = k >= 2 * earlier_count[going]
-        stalled = doubled & (k > _STALL_AFTER) & (bounds[going] > _STALL * earlier_bound[going])
-        earlier_count[going[doubled]], earlier_bound[going[doubled]] = k, bounds[going[doubled]]
-        if precision[0] == "float64":
-            held = stalled & (bounds[going] < 10 * floor[going])
-        else:
-            held = stalled | ((tol[going] < floor[going]) & (bounds[going] < 4 * floor[going]))
-            if held.any():
-                rest = going[held]
-                counts[rest], bounds[rest] = _go_on_in_float64(
-                    iteration, rest, tol, scales, limit, k
-                )
+        earlier = earlier_count[going], earlier_bound[going]
+        held = held_by_rounding(dtype, k, bounds[going], *earlier, tol[going], floor[going])
+        doubled = going[k >= 2 * earlier_count[going]]
+        earlier_count[doubled], earlier_bound[doubled] = k, bounds[doubled]
+        if held.any() and dtype == "float32":
+            rest = going[held]
+            counts[rest], bounds[rest] = _go_on_in_float64(iteration, rest, tol, scales, limit, k)
         going = going[~held]
         next_check[going] = predict_check(k, bounds[going], tol[going])
         samples = samples[next_check[samples] > 0]

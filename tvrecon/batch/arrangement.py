@@ -43,12 +43,20 @@ class Arrangement:
     """Space is solved together. Time points and the like are samples, and so solved apart."""
 
     def __init__(
-        self, picture: Picture, axes: str | None = None, channels: str | None = None
+        self,
+        picture: Picture,
+        axes: str | None = None,
+        channels: str | None = None,
+        colours: int | None = None,
     ) -> None:
-        names, shape = renamed_axes(picture, axes), picture.pixels.shape
+        """``colours`` is the length of the S axis without alpha, if the pixels still have it."""
+        names, shape = renamed_axes(picture, axes), list(picture.pixels.shape)
+        if colours is not None:
+            shape[picture.axes.index("S")] = colours
         space = [k for k, name in enumerate(names) if name in _SPACE]
         channel = [names.index(name) for name in "SC" if name in names][:1]
         others = [k for k in range(len(names)) if k not in space + channel]
+        self.spatial_axes, self.channel_axis = space, next(iter(channel), None)
         self._order = others + channel + space
         self._ordered_shape = tuple(shape[k] for k in self._order)
         sizes = (math.prod(shape[k] for k in group) for group in (others, channel))

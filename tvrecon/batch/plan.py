@@ -35,9 +35,10 @@ class Plan:
     settings: dict[str, object] = field(default_factory=dict)
 
 
-def is_zarr(path: Path) -> bool:
+def is_zarr(path: Path, *, by_name: bool = True) -> bool:
     markers = "zarr.json", ".zarray", ".zgroup"
-    return path.suffix.lower() == ZARR or any(os.path.isfile(path / name) for name in markers)  # noqa: PTH113
+    has_marker = any(os.path.isfile(path / name) for name in markers)  # noqa: PTH113
+    return has_marker or (by_name and path.suffix.lower() == ZARR)
 
 
 def make_plan(
@@ -80,6 +81,9 @@ def _single(source: Path, target: Path, format: str | None) -> Job:
     if target.is_dir() and not is_zarr(target):
         return _job(source, target, format)
     if is_zarr(target):
+        inner, outer = sorted((source.resolve(), target.resolve()), key=lambda p: -len(p.parts))
+        if inner != outer and inner.is_relative_to(outer):
+            raise InputError(f"{inner} lies inside the store {outer}. Choose an output beside it.")
         return Job(source, target, "zarr")
     wanted = format_named(target.suffix)
     if wanted is None:

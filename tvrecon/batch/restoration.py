@@ -59,7 +59,7 @@ class Restoration(Operation):
 
 def deblurring_weight(sigma: Array, spread: Array, kernel: np.ndarray) -> Array:
     """A rule fitted to photographs. It is in proportion to the image's scale."""
-    return 0.9 * sigma * np.sqrt(sigma / spread * np.linalg.norm(kernel))
+    return sigma * np.sqrt(sigma / spread * np.linalg.norm(kernel))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -62,7 +62,7 @@ def _on_this_machine(jobs: list[Job], operation: Operation, means: Means) -> Res
 
 
 def _on_cluster(jobs: list[Job], operation: Operation, means: Means) -> Results:
-    from tvrecon.batch.cluster import connect, results_as_completed
+    from tvrecon.tiling.cluster import connect, results_as_completed
 
     assert means.scheduler is not None
     # The workers have working directories of their own.

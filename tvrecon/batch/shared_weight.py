@@ -13,8 +13,8 @@ from tvrecon.batch.operations import Denoise
 from tvrecon.batch.plan import Job
 from tvrecon.errors import InputError
 from tvrecon.imaging.denoising import denoise
-from tvrecon.imaging.sampling import spread_indices
 from tvrecon.io.formats import read_picture
+from tvrecon.windows import spread_indices
 
 _SAMPLED_FILES = 16
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from tvrecon.batch.cluster import connect, results_as_completed
 from tvrecon.errors import InputError
 from tvrecon.experiments.cases import PROBLEMS
 from tvrecon.experiments.config import Config, load_config
@@ -15,6 +14,7 @@ from tvrecon.experiments.outcome import Outcome, case_title
 from tvrecon.experiments.reports import write_reports
 from tvrecon.experiments.runs import Record, Run, build_case
 from tvrecon.solvers.names import SOLVERS
+from tvrecon.tiling.cluster import connect, results_as_completed
 
 Progress = Callable[[int, int, str], None]
 

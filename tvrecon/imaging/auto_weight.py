@@ -16,10 +16,10 @@ import numpy as np
 from tvrecon.arrays import Array, to_numpy
 from tvrecon.imaging import noise as noise_estimate
 from tvrecon.imaging.noise import Noise
-from tvrecon.imaging.sampling import Window, sample_windows
 from tvrecon.imaging.solving import Settings, start_iteration
 from tvrecon.model import DenoisingTask, TVModel, gradient_norm
 from tvrecon.schedule import denoising_steps
+from tvrecon.windows import Window, sample_windows
 
 _REGION_PIXELS, _REGIONS = 2**16, 16  # what is read of a large image
 _MOSAIC_PIXELS = 100_000

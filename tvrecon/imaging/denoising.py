@@ -123,11 +123,15 @@ def denoise(
     if channel_axis is None and spacing is None:
         _warn_if_colour(layout)
     if is_dask(image):
-        from tvrecon.imaging.chunked import denoise_dask
+        if not is_provable or solver is not None or backend not in ("auto", "fused"):
+            raise UnsupportedError(
+                "A Dask array is denoised by the fused kernels: for Gaussian noise, 'tv' or 'huber', "
+                "and the default solver. For anything else pass image.compute()."
+            )
+        from tvrecon.imaging.chunked import LargeJob, denoise_dask
 
-        result, report = denoise_dask(
-            image, weight, layout, model, settings, regularizer, noise, huber_delta, sigma, strength
-        )
+        job = LargeJob(model, regularizer == "huber", huber_delta, sigma, strength, tol, max_iter)
+        result, report = denoise_dask(image, weight, layout, job, settings)
         return (result, report) if full_output else result
 
     if is_tensor(weight) and weight.requires_grad:

@@ -79,16 +79,7 @@ class Layout:
         """A weight as (samples,) or (samples, 1, *space), beside the task's ``data``."""
         weight = _weight_array(weight, data)
         xp = namespace(weight)
-        weight = weight.reshape(self._weight_shape(tuple(weight.shape)))
-        if (
-            self.group == 1
-            and self.channel_axis is not None
-            and weight.shape[self.channel_axis] > 1
-        ):
-            raise InputError(
-                "A weight for each channel needs channels='separate'. Joint channels share one "
-                "norm, so give the weight a channel axis of length 1."
-            )
+        weight = weight.reshape(self.weight_shape(tuple(weight.shape)))
         is_map = any([weight.shape[axis] > 1 for axis in self.spatial_axes])  # noqa: C419
         full = [
             size if axis == self.batch_axis or (is_map and axis in self.spatial_axes) else 1
@@ -99,8 +90,17 @@ class Layout:
         ordered = self._in_order(xp.broadcast_to(weight, tuple(full)))
         return ordered.reshape((-1, 1, *self.space) if is_map else (-1,))
 
-    def _weight_shape(self, given: tuple[int, ...]) -> tuple[int, ...]:
+    def weight_shape(self, given: tuple[int, ...]) -> tuple[int, ...]:
         """The weight's shape with the image's number of axes."""
+        shape = self._read_weight_shape(given)
+        if self.group == 1 and self.channel_axis is not None and shape[self.channel_axis] > 1:
+            raise InputError(
+                "A weight for each channel needs channels='separate'. Joint channels share one "
+                "norm, so give the weight a channel axis of length 1."
+            )
+        return shape
+
+    def _read_weight_shape(self, given: tuple[int, ...]) -> tuple[int, ...]:
         every = list(range(len(self.shape)))
         readings: list[list[Any]] = [[], every, [self.batch_axis]]
         readings += [[axis for axis in every if axis != self.channel_axis], self.spatial_axes]

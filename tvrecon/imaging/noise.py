@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvrecon.imaging.sampling import spread_indices
+from tvrecon.windows import spread_indices
 
 PATCH = 8
 _MOST_PATCHES = 4096

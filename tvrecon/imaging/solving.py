@@ -21,7 +21,7 @@ DEFAULT_ACCURACY = 0.01  # of the smaller of the weight and the standard deviati
 ITERATION_LIMIT = 1_000_000
 _NAMED_SOLVER_LIMIT = 100_000
 _MOST_FUSED_CHANNELS = 64  # Joint channels are unrolled, so compiling takes longer with each.
-_SAFE_EXPONENT = 24  # Squares of such values, times late steps, stay inside float32's range.
+SAFE_EXPONENT = 24  # Squares of such values, times late steps, stay inside float32's range.
 
 
 class NonFiniteDataError(InputError):
@@ -117,12 +117,11 @@ def solve_task(task: DenoisingTask, settings: Settings) -> Solution:
     weight = np.minimum(weight, weight.reshape(-1, settings.group).mean(1).repeat(settings.group))
     facts = _Facts(np.maximum(-least, greatest), least == greatest, lightest, heaviest, weight)
     exponents = np.frexp(facts.magnitude)[1]
-    if np.abs(exponents).max() > _SAFE_EXPONENT:
+    if np.abs(exponents).max() > SAFE_EXPONENT:
         solution = _solve_rescaled(task, settings, facts, exponents)
     else:
         solution = _solve(task, settings, facts)
-    if settings.tol != 0 and not solution.converged.all():
-        _warn(solution, settings)
+    warn_if_short(*solution[2:], settings)
     return solution
 
 
@@ -179,12 +178,14 @@ def _solve_rescaled(
     return Solution(*(namespace(rows[0]).concatenate(rows) for rows in zip(*parts, strict=True)))
 
 
-def _warn(solution: Solution, settings: Settings) -> None:
-    worst = np.where(solution.converged, 0, solution.error_bound).argmax()
+def warn_if_short(iterations: Array, bounds: Array, converged: Array, settings: Settings) -> None:
+    if settings.tol == 0 or converged.all():
+        return
+    worst = np.where(converged, 0, bounds).argmax()
     cure = "Raise max_iter or tol." if settings.max_iter is not None else "Raise tol."
     warnings.warn(
-        f"Stopped after {solution.iterations[worst]} iterations with an error bound of "
-        f"{solution.error_bound[worst]:.2e}, which is above the tolerance. {cure}",
+        f"Stopped after {iterations[worst]} iterations with an error bound of "
+        f"{bounds[worst]:.2e}, which is above the tolerance. {cure}",
         ConvergenceWarning,
         stacklevel=5,
     )

@@ -12,10 +12,10 @@ from typing import BinaryIO
 
 
 @contextmanager
-def atomic_file(path: Path) -> Iterator[BinaryIO]:
+def atomic_file(path: Path, partial: Path | None = None) -> Iterator[BinaryIO]:
     """A hidden file beside ``path``, which takes that name only if the block ends well."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".tvrecon-{secrets.token_hex(8)}.part")
+    partial = partial or path.with_name(f".tvrecon-{secrets.token_hex(8)}.part")
     try:
         with partial.open("x+b") as file:
             yield file

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,14 @@ Admit = Callable[[tuple[int, ...], np.dtype], None]
 """Gets the shape and type that a header promises, and raises to prevent decoding."""
 
 ORIENTATION = 274  # the tag, in EXIF and in TIFF
+_MICRONS = {"Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_MICRONS |= {
+    "angstrom": 1e-4,
+    "nanometer": 1e-3,
+    "millimeter": 1e3,
+    "centimeter": 1e4,
+    "meter": 1e6,
+}
 _BLOCK = 2**20
 
 
@@ -88,6 +97,15 @@ def quantise(values: np.ndarray, dtype: Any) -> np.ndarray:
         block = values[first : first + rows] * full_scale(dtype)
         result[first : first + rows] = np.clip(np.rint(block, out=block), low, top, out=block)
     return result
+
+
+def length_in_microns(size: Any, unit: Any) -> float | None:
+    """None for a size that makes no sense. Other units, and none, count as microns."""
+    try:
+        length = float(size) * _MICRONS.get(str(unit), 1.0)
+    except (TypeError, ValueError):
+        return None
+    return length if 0 < length < math.inf else None
 
 
 def damaged(cause: object) -> InputError:

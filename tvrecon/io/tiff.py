@@ -148,10 +148,14 @@ def read(path: Path, admit: Admit) -> Picture:
     return _split_samples(picture, np.moveaxis(stored, picture.axes.index("S"), -1))
 
 
-def _split_samples(picture: Picture, samples: np.ndarray) -> Picture:
-    """Alpha is set aside. Further samples of a grey image that are not alpha are channels."""
+def alpha_count(picture: Picture) -> int:
+    """How many samples are left alone. Further ones of a grey image, if not alpha, are channels."""
     extras = picture.native["extrasamples"] or []
-    untouched = len(extras) if picture.colour == "rgb" or any(extras) else 0
+    return len(extras) if picture.colour == "rgb" or any(extras) else 0
+
+
+def _split_samples(picture: Picture, samples: np.ndarray) -> Picture:
+    untouched = alpha_count(picture)
     pixels, alpha = np.split(samples, [samples.shape[-1] - untouched], -1)
     picture = replace(picture, alpha=alpha if untouched else None)
     axes = picture.axes.replace("S", "")
@@ -187,7 +191,7 @@ def _options_for_conversion(picture: Picture) -> dict[str, Any]:
         "planarconfig": "contig" if has_samples else None,
         "extrasamples": None if picture.alpha is None else ["unassalpha"],
         "compression": "zlib",
-        "metadata": {} if picture.pixels.ndim > 2 + picture.axes.endswith("S") else None,
+        "metadata": {} if len(picture.pixels.shape) > 2 + picture.axes.endswith("S") else None,
     }
     return options | ({"resolution": picture.dpi, "resolutionunit": "inch"} if picture.dpi else {})
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import struct
 from typing import Any, BinaryIO
@@ -12,7 +11,7 @@ import tifffile
 from PIL import Image, TiffImagePlugin
 
 from tvrecon.errors import UnsupportedError
-from tvrecon.io.picture import ORIENTATION
+from tvrecon.io.picture import ORIENTATION, length_in_microns
 
 XMP = 700
 # Tags that stay true when the pixels change: provenance, IPTC, GeoTIFF and GDAL.
@@ -23,24 +22,6 @@ _EXIF_MAIN_TAGS = {271, 272, ORIENTATION, 306, 315, 33432}
 # into the same place and is renamed afterwards.
 _STAND_INS = {34665: 34664, 34853: 34854}
 _EXIF_POINTERS_AND_BLOBS = 40965, 37500  # Their offsets would be wrong in another file.
-_MICRONS = {
-    "nm": 1e-3,
-    "µm": 1.0,
-    "um": 1.0,
-    "micron": 1.0,
-    "mm": 1e3,
-    "cm": 1e4,
-    "m": 1e6,
-    "Å": 1e-4,
-}
-
-
-def _length(size: Any, unit: Any) -> float | None:
-    try:
-        length = float(size) * _MICRONS.get(str(unit), 1.0)
-    except (TypeError, ValueError):
-        return None
-    return length if 0 < length < math.inf else None
 
 
 def voxel_size(tiff: tifffile.TiffFile) -> dict[str, float]:
@@ -49,16 +30,23 @@ def voxel_size(tiff: tifffile.TiffFile) -> dict[str, float]:
         pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
         given = {} if pixels is None else pixels.attrib
         sizes = {
-            axis: _length(given.get(f"PhysicalSize{axis}"), given.get(f"PhysicalSize{axis}Unit"))
+            axis: length_in_microns(
+                given.get(f"PhysicalSize{axis}"), given.get(f"PhysicalSize{axis}Unit")
+            )
             for axis in "ZYX"
         }
     else:
         imagej = tiff.imagej_metadata or {}
         unit = imagej.get("unit")
         x, y = (1 / dots if dots > 0 else None for dots in page.resolution)
-        sizes = {"X": _length(x, unit), "Y": _length(y, imagej.get("yunit", unit))}
+        sizes = {
+            "X": length_in_microns(x, unit),
+            "Y": length_in_microns(y, imagej.get("yunit", unit)),
+        }
         # ImageJ leaves out a slice distance of one unit.
-        sizes["Z"] = _length(imagej.get("spacing", 1 if unit else None), imagej.get("zunit", unit))
+        sizes["Z"] = length_in_microns(
+            imagej.get("spacing", 1 if unit else None), imagej.get("zunit", unit)
+        )
     return {axis: size for axis, size in sizes.items() if size}
 
 

@@ -15,7 +15,7 @@ from tvrecon.kernels.update import BUFFER_PADDING
 from tvrecon.model import DenoisingTask, Linearisation
 from tvrecon.resources import run_on_threads
 
-DUAL_MARGIN = 4.0  # roundings by which the dual is shrunk before it is used as a proof
+_DUAL_MARGIN = 4.0  # roundings by which the dual is shrunk before it is used as a proof
 _CACHE_LINE = 64
 _PAGE = 4096
 _WAVEFRONT_BYTES = 768 * 2**10  # What one thread's sweep should keep in its cache.
@@ -141,12 +141,18 @@ class FusedIteration:
     def gap_sums(self, samples: np.ndarray) -> np.ndarray:
         """For each sample, the gap and the squared distance to the dual's primal point."""
         # The fast projection may leave the dual a few roundings outside its ball.
-        margin = np.full(len(samples), DUAL_MARGIN * float(np.finfo(self.v.dtype).eps))
+        margin = np.full(len(samples), _DUAL_MARGIN * float(np.finfo(self.v.dtype).eps))
         sums = self.measure(samples, 1 - margin)
         while (outside := sums[:, 2] > 0).any():
             margin[outside] = np.minimum(margin[outside] * 4, 1)
             sums[outside] = self.measure(samples[outside], 1 - margin[outside])
         return sums[:, :2]
+
+    @property
+    def sure_shrink(self) -> float:
+        """A factor on the dual that covers the projection's rounding, where none can be retried."""
+        components = len(self._variant.groups[0])
+        return 1 - (_DUAL_MARGIN + 1 + components / 4) * float(np.finfo(self.v.dtype).eps)
 
     def measure(
         self, samples: np.ndarray, shrink: np.ndarray, window: Sequence[slice] | None = None

@@ -1,0 +1,1 @@
+"""One denoising problem solved in tiles, on Dask, with the whole problem's proof."""

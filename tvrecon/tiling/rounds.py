@@ -1,0 +1,197 @@
+"""Solves one sample in rounds over its tiles, until the gap of the whole proves the tolerance.
+
+The first round runs many more iterations than its halo is wide, since at ordinary weights a
+pixel's influence dies out within a few. If the stitched result falls short, exact rounds follow.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import shutil
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tvrecon import certificate
+from tvrecon.errors import InputError
+from tvrecon.io.atomic import write_text
+from tvrecon.model import gradient_norm
+from tvrecon.resources import format_size
+from tvrecon.tiling import tiles
+from tvrecon.tiling.tiles import Sample, State
+from tvrecon.tiling.volume import Volume
+from tvrecon.tiling.workers import Waves
+from tvrecon.windows import grid_windows, sample_windows, whole
+
+_FIRST_HALO, _EXACT_HALO = 8, 32
+_PILOTS, _PILOT_PIXELS = 4, 2**17
+_PILOT_AIM = 0.85  # of the tolerance, which leaves room for the seams
+_LONGEST_FIRST_ROUND = 400
+
+
+@dataclass(frozen=True)
+class Goal:
+    tol: float
+    limit: int
+    dtype: str
+    heaviest: float  # the largest weight
+    magnitude: float  # the largest absolute value
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What is known after the last finished round. It is stored as JSON."""
+
+    dtype: str
+    folder: str = ""
+    tile: tuple[int, ...] = ()
+    iterations: int = 0
+    next_check: int = 0
+    bound: float = math.inf
+    earlier: tuple[int, float] = (0, math.inf)  # at half the iterations or fewer, to see a stall
+    next_dtype: str = ""
+    finished: bool = False
+
+    def state(self, home: Path, volume: Volume) -> State:
+        return State(
+            home / self.folder, volume.channels, volume.space, tuple(self.tile), self.dtype
+        )
+
+
+def tile_layout(
+    sample: Sample, dtype: str, task_bytes: int, widest_halo: int
+) -> tuple[tuple[int, ...], int]:
+    """The tile and the halo: as near to a cube as fits in a task's memory."""
+    space = sample.data.space
+    planes = sample.data.channels * (2 + len(space)) + isinstance(sample.weight, Volume)
+    pixels = task_bytes // (planes * np.dtype(dtype).itemsize)
+    side = pixels ** (1 / sum(size > 1 for size in space)) if math.prod(space) > 1 else 1
+    halo, cuts = max(1, min(widest_halo, int(side / 8))), [1] * len(space)
+
+    def tile() -> list[int]:
+        return [math.ceil(size / count) for size, count in zip(space, cuts, strict=True)]
+
+    while (
+        math.prod(min(size, t + 2 * halo) for size, t in zip(space, tile(), strict=True)) > pixels
+    ):
+        if max(tile()) == 1:
+            raise InputError(
+                f"{format_size(task_bytes)} for each task is too little for a tile. Allow more memory."
+            )
+        cuts[int(np.argmax(tile()))] += 1
+    return tuple(tile()), halo
+
+
+def solve_in_rounds(sample: Sample, goal: Goal, home: Path, task_bytes: int) -> Waves:
+    """Returns the final `Checkpoint`. It goes on from one that it finds in ``home``."""
+    record, space = home / "checkpoint.json", sample.data.space
+    now = (
+        Checkpoint(**json.loads(record.read_text())) if record.exists() else Checkpoint(goal.dtype)
+    )
+    # Solving alone may go on in float64, beside the float32 arrays.
+    fits_whole = tile_layout(sample, goal.dtype, task_bytes // 4, 1)[0] == space
+    while not now.finished:
+        if fits_whole and not now.folder:
+            now = yield from _only_round(sample, goal, home)
+        else:
+            now = yield from _round(sample, goal, home, task_bytes, now)
+        write_text(record, json.dumps(asdict(now)))
+        for stale in home.iterdir():
+            if stale.is_dir() and stale.name != now.folder:
+                shutil.rmtree(stale, ignore_errors=True)
+    return now
+
+
+def _only_round(sample: Sample, goal: Goal, home: Path) -> Waves:
+    space, scales = sample.data.space, [goal.heaviest, goal.magnitude]
+    result = Checkpoint(goal.dtype, "whole", space, finished=True)
+    arguments = (
+        whole(space),
+        goal.dtype,
+        goal.tol,
+        scales,
+        goal.limit,
+        result.state(home, sample.data),
+    )
+    [(iterations, bound)] = yield "solving", [partial(tiles.solve_alone, sample, *arguments)]
+    return replace(result, iterations=iterations, bound=bound)
+
+
+def _first_length(sample: Sample, goal: Goal, task_bytes: int) -> Waves:
+    """How many iterations some small parts need. 0 if the weight is too large to try it."""
+    pixels = min(
+        _PILOT_PIXELS,
+        math.prod(tile_layout(sample, goal.dtype, task_bytes // 4, 1)[0]) // _PILOTS + 1,
+    )
+    settings = (
+        goal.dtype,
+        goal.tol * _PILOT_AIM,
+        [goal.heaviest, goal.magnitude],
+        _LONGEST_FIRST_ROUND,
+    )
+    windows = sample_windows(sample.data.space, pixels, _PILOTS)
+    results = yield (
+        "trying",
+        [partial(tiles.solve_alone, sample, window, *settings) for window in windows],
+    )
+    longest = max(iterations for iterations, _ in results)
+    return longest if longest < _LONGEST_FIRST_ROUND else 0
+
+
+def _round(sample: Sample, goal: Goal, home: Path, task_bytes: int, now: Checkpoint) -> Waves:
+    space, dtype = sample.data.space, now.next_dtype or now.dtype
+    length = (
+        0 if now.folder or goal.tol == 0 else (yield from _first_length(sample, goal, task_bytes))
+    )
+    tile, halo = tile_layout(sample, dtype, task_bytes, _FIRST_HALO if length else _EXACT_HALO)
+    steps = range(now.iterations, min(now.iterations + (length or halo), goal.limit))
+    measured = steps.stop == goal.limit or (goal.tol > 0 and steps.stop >= now.next_check)
+    # Named by all that decides its content, so a resumed job finds it only if it still applies.
+    folder = "-".join(map(str, (steps.stop, halo, dtype, *tile)))
+    after = replace(now, dtype=dtype, folder=folder, tile=tile, iterations=steps.stop)
+    old, new = now.state(home, sample.data) if now.folder else None, after.state(home, sample.data)
+    norm, cells = gradient_norm(space, sample.model.spacing), list(grid_windows(space, tile))
+
+    what = f"iterations {steps.start} to {steps.stop}"
+    what += f", bound {now.bound:.1e} of {goal.tol:.1e}" if now.bound < math.inf else ""
+    sums = yield (
+        what,
+        [
+            partial(tiles.advance, sample, cell, halo, steps, norm, old, new, measured)
+            for cell in cells
+        ],
+    )
+    if not measured:
+        return after
+    sums += yield (
+        "checking the seams",
+        [partial(tiles.measure_rim, sample, cell, new) for cell in cells],
+    )
+    gap, distance, violations = np.sum(sums, 0) / (sample.data.channels * math.prod(space))
+    precision = dtype, norm, goal.heaviest, goal.magnitude
+    bound = certificate.error_bound(gap, distance) + certificate.rounding_allowance(*precision)
+    return _judged(
+        replace(after, bound=math.inf if violations else float(bound)),
+        goal,
+        certificate.rounding_floor(*precision),
+    )
+
+
+def _judged(now: Checkpoint, goal: Goal, floor: float) -> Checkpoint:
+    if now.bound <= goal.tol or now.iterations == goal.limit:
+        return replace(now, finished=True)
+    held = certificate.held_by_rounding(
+        now.dtype, now.iterations, now.bound, *now.earlier, goal.tol, floor
+    )
+    return replace(
+        now,
+        next_check=int(certificate.predict_check(now.iterations, np.float64(now.bound), goal.tol)),
+        earlier=(now.iterations, now.bound)
+        if now.iterations >= 2 * now.earlier[0]
+        else now.earlier,
+        next_dtype="float64" if held else now.dtype,
+        finished=bool(held) and now.dtype == "float64",
+    )

@@ -1,0 +1,181 @@
+"""The work on one tile. Each function is a task: it can be sent anywhere, and run twice."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tvrecon.certificate import iterate_until_proved
+from tvrecon.kernels.fused import FusedIteration
+from tvrecon.model import DenoisingTask, TVModel
+from tvrecon.schedule import denoising_steps
+from tvrecon.tiling.store import BlockStore
+from tvrecon.tiling.volume import Volume
+from tvrecon.windows import Window, extent, grown, relative, whole
+
+_ONLY = np.zeros(1, np.int64)
+
+
+@dataclass(frozen=True)
+class State:
+    """The iterates v and w of a whole sample, on disk."""
+
+    folder: Path
+    channels: int
+    space: tuple[int, ...]
+    tile: tuple[int, ...]
+    dtype: str
+
+    def _store(self, name: str, *leading: int) -> BlockStore:
+        return BlockStore(
+            self.folder / name,
+            (*leading, *self.space),
+            (*leading, *self.tile),
+            np.dtype(self.dtype),
+        )
+
+    @property
+    def v(self) -> BlockStore:
+        return self._store("v", self.channels)
+
+    @property
+    def w(self) -> BlockStore:
+        return self._store("w", self.channels, len(self.space))
+
+    def load(self, window: Window, iteration: FusedIteration) -> None:
+        for store, array in (self.v, iteration.v[0]), (self.w, iteration.w[0]):
+            store.read(whole(store.shape[: -len(window)]) + window, array)
+
+    def save(self, tile: Window, within: Window, iteration: FusedIteration) -> None:
+        for store, array in (self.v, iteration.v[0]), (self.w, iteration.w[0]):
+            store.write(
+                whole(store.shape[: -len(tile)]) + tile, array[(..., *relative(tile, within))]
+            )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One denoising problem whose arrays are on disk."""
+
+    data: Volume
+    weight: float | Volume
+    model: TVModel
+    huber_delta: float | None
+    threads: int
+
+    def iteration(self, window: Window, dtype: str, state: State | None = None) -> FusedIteration:
+        """The kernels on a window, which they take for the whole image."""
+        is_map = isinstance(self.weight, Volume)
+        weight = self.weight.read(window, dtype)[None] if is_map else np.array([self.weight])  # type: ignore[union-attr]
+        delta = None if self.huber_delta is None else np.array([self.huber_delta])
+        task = DenoisingTask(self.data.read(window, dtype)[None], weight, self.model, delta)
+        iteration = FusedIteration(task, self.threads)
+        if state is not None:
+            state.load(window, iteration)
+        return iteration
+
+
+def summarise(volume: Volume, tile: Window, dtype: str) -> list:
+    """Count, mean, variance, least and greatest; then the number and first place of bad values."""
+    values = volume.read(tile, dtype)
+    least, greatest = float(values.min()), float(values.max())
+    if not math.isfinite(least) or not math.isfinite(greatest):
+        bad = volume.in_stored_order(~np.isfinite(values))
+        offsets = np.unravel_index(bad.argmax(), bad.shape)
+        first = [
+            int(k) + part.start for k, part in zip(offsets, volume.stored_window(tile), strict=True)
+        ]
+        return [values.size, 0.0, 0.0, 0.0, 0.0, int(bad.sum()), first]
+    unit = max(-least, greatest) or 1.0
+    values /= unit
+    mean = values.mean()
+    values -= mean
+    variance = float(np.square(values, out=values).mean())
+    return [values.size, float(mean) * unit, variance * unit**2, least, greatest, 0, None]
+
+
+def solve_alone(
+    sample: Sample,
+    window: Window,
+    dtype: str,
+    tol: float,
+    scales: list[float],
+    limit: int,
+    result: State | None = None,
+) -> tuple[int, float]:
+    """Solve a window as if it were all there is. Returns the iterations and the bound."""
+    iteration = sample.iteration(window, dtype)
+    counts, bounds = iterate_until_proved(
+        iteration, _ONLY, np.array([tol]), np.array([scales]), limit
+    )
+    if result is not None:
+        result.v.write(whole(result.v.shape), iteration.v[0])
+    return int(counts[0]), float(bounds[0])
+
+
+def advance(
+    sample: Sample,
+    tile: Window,
+    halo: int,
+    steps: range,
+    norm: float,
+    old: State | None,
+    new: State,
+    measured: bool,
+) -> list[float]:
+    """Iterate on a tile and its halo, and keep the tile. Returns the gap's sums inside it.
+
+    An iteration carries an influence by one pixel, so with no more steps than the halo is wide
+    the tile comes out exactly as it would in the whole image.
+    """
+    receipt = new.folder / ("done." + ".".join(str(part.start) for part in tile))
+    try:
+        return json.loads(receipt.read_text())
+    except (OSError, ValueError):
+        pass
+    window = grown(tile, halo, new.space)
+    iteration = sample.iteration(window, new.dtype, old)
+    iteration.advance(_ONLY, denoising_steps(norm, steps.start, steps.stop))
+    new.save(tile, window, iteration)
+    sums = _sums(iteration, _inside(tile, new.space), window) if measured else [0.0] * 3
+    receipt.write_text(json.dumps(sums))
+    return sums
+
+
+def measure_rim(sample: Sample, tile: Window, state: State) -> list[float]:
+    """The gap's sums on the tile's outermost pixels, which need the neighbours' values."""
+    sums = np.zeros(3)
+    for face in _rim(tile, state.space):
+        window = grown(face, 1, state.space)
+        sums += _sums(sample.iteration(window, state.dtype, state), face, window)
+    return sums.tolist()
+
+
+def _sums(iteration: FusedIteration, part: Window, window: Window) -> list[float]:
+    if min(extent(part)) < 1:
+        return [0.0] * 3
+    return iteration.measure(_ONLY, np.array([iteration.sure_shrink]), relative(part, window))[
+        0
+    ].tolist()
+
+
+def _inside(tile: Window, space: tuple[int, ...]) -> Window:
+    """Without the pixels that touch another tile. It may be empty."""
+    starts = [part.start + (part.start > 0) for part in tile]
+    stops = [part.stop - (part.stop < size) for part, size in zip(tile, space, strict=True)]
+    return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
+
+
+def _rim(tile: Window, space: tuple[int, ...]) -> Iterator[Window]:
+    """Disjoint faces that make up the rest of the tile."""
+    inside = _inside(tile, space)
+    for axis, (outer, inner) in enumerate(zip(tile, inside, strict=True)):
+        for side in slice(outer.start, inner.start), slice(inner.stop, outer.stop):
+            face = (*inside[:axis], side, *tile[axis + 1 :])
+            if min(extent(face)) > 0:
+                yield face
