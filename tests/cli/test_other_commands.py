@@ -1,0 +1,94 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from PIL import Image
+from scipy import ndimage
+from skimage.metrics import peak_signal_noise_ratio
+
+from tests.cli.test_denoise import save
+from tests.support.commands import names_in, reported, tvrecon
+from tests.support.data import crop, noisy
+from tvrecon.evaluation import psnr
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def read(name):
+    return np.asarray(Image.open(name))
+
+
+def test_the_demo():
+    rows = [line.split() for line in tvrecon("demo", "--out", "d").stdout.splitlines()[1:]]
+    assert len(rows) == 4 and all(float(after) > float(before) + 6 for _, before, after in rows)
+    assert Image.open("d/comparison.png").width > 800
+
+
+def test_evaluate():
+    clean = crop("camera", 32)
+    for name in ("=a.png", "b.tif", "lonely.png"):
+        save(f"clean/{name}", clean)
+    for name in ("=a.png", "b.png"):
+        save(f"results/{name}", noisy(clean, 0.1))
+    result = tvrecon("evaluate", "results", "clean", "--csv", "scores.csv", status=1)
+    expected = peak_signal_noise_ratio(read("clean/b.tif"), read("results/b.png"))
+    assert result.stdout.count(f"{expected:.2f}") == 3 and "lonely.png: It has no" in result.stderr
+    rows = list(csv.DictReader(Path("scores.csv").read_text().splitlines()))
+    assert [row["file"] for row in rows] == ["'=a.png", "b.png"]
+    assert float(rows[0]["psnr"]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("color", [False, True])
+def test_deblur_a_gaussian(color):
+    clean = crop("astronaut", 96, color)
+    save("a.png", noisy(ndimage.gaussian_filter(clean, 1.5, axes=(0, 1)), 0.01))
+    entry = reported("deblur", "a.png", "b.png", "--gaussian", 1.5)["a.png"]
+    assert entry["converged"] and entry["error_bound"] is None
+    assert psnr(read("b.png"), clean) > psnr(read("a.png"), clean) + 2.5
+
+
+def test_deblur_a_motion_whose_psf_lies_among_the_images():
+    whole, psf = crop("astronaut", 96), np.diag([1, 0.8, 0.6, 0.2, 0.2, 0.2])
+    inside = (slice(8, -8),) * 2
+    save("in/a.png", noisy(ndimage.convolve(whole, psf / psf.sum()), 0.005)[inside])
+    save("in/psf.png", psf)
+    tvrecon("deblur", "in", "out", "--psf", "in/psf.png")
+    assert names_in("out") == ["a.png"]
+    assert psnr(read("out/a.png"), whole[inside]) > psnr(read("in/a.png"), whole[inside]) + 8
+
+
+def test_inpaint_a_mask(rng):
+    clean, missing = crop("astronaut", 64, color=True), rng.random((64, 64)) < 0.4
+    save("a.png", np.where(missing[..., None], 1, clean))
+    save("mask.png", missing * 1.0)
+    tvrecon("inpaint", "a.png", "b.png", "--mask", "mask.png")
+    assert_array_equal(read("b.png")[~missing], read("a.png")[~missing])
+    assert psnr(read("b.png"), clean) > 27
+
+
+def test_inpaint_nan_pixels():
+    image = np.full((8, 8), 300, "f4")
+    image[2:4, 3] = np.nan
+    np.save("a.npy", image)
+    tvrecon("inpaint", "a.npy", "b.npy")
+    assert np.load("b.npy") == pytest.approx(300, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [
+        ("deblur a.png b.png", 2, "--psf FILE or --gaussian"),
+        ("deblur a.png b.png --psf black.png", 2, "no point spread function"),
+        ("deblur a.png b.png --psf none.png", 2, "none.png"),
+        ("deblur a.png b.png --gaussian 1 --noise poisson", 2, "--weight"),
+        ("inpaint a.png b.png --mask black.png", 1, "shape"),
+        ("evaluate a.png black.png", 1, "shapes differ"),
+    ],
+)
+def test_mistakes(arguments, status, words):
+    save("a.png")
+    save("black.png", np.zeros((3, 3)))
+    assert words in tvrecon(*arguments.split(), status=status).stderr
+    assert not Path("b.png").exists()

@@ -1,0 +1,198 @@
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from tests.support import convex
+from tests.support.data import blocks, crop, needs_cuda, noisy, rms
+from tvrecon import ConvergenceWarning, InputError, denoise, reconstruct
+from tvrecon.evaluation import psnr
+from tvrecon.operators import Blur, Downsample, FourierSampling, Linear, Mask, Matrix
+
+SHAPE, RNG = (8, 10), np.random.default_rng(0)
+KERNEL, KNOWN = RNG.random((2, 3)) / 3, RNG.random(SHAPE) < 0.6
+COILS = RNG.normal(size=(2, *SHAPE)) + 1j * RNG.normal(size=(2, *SHAPE))
+KNOWN[4, 5] = True  # the zero frequency
+OPERATORS = {
+    "blur": Blur(KERNEL),
+    "wide blur": Blur.gaussian(0.8),
+    "circular blur": Blur(KERNEL, "circular"),
+    "valid blur": Blur(KERNEL, "valid"),
+    "mask": Mask(KNOWN),
+    "downsample": Downsample(2),
+    "composition": Downsample(2) @ Blur(KERNEL),
+    "fourier": FourierSampling(KNOWN),
+    "coils": FourierSampling(KNOWN, COILS),
+    "dense": Matrix(RNG.normal(size=(50, 80)) / 9, SHAPE),
+    "sparse": Matrix(sparse.random(60, 80, 0.1, random_state=0), SHAPE),
+    "function": Linear(lambda x: x.cumsum(1) / 4, SHAPE),
+}
+
+
+def excess(operator, measured, result, weight, noise="gaussian", regularizer="tv", **options):
+    """The result's objective over CVXPY's optimum, less one."""
+    columns = operator(np.eye(math.prod(SHAPE)).reshape(-1, *SHAPE)).reshape(math.prod(SHAPE), -1)
+    parts = np.stack([result.real, result.imag]) if np.iscomplexobj(result) else result[None]
+    x = cp.Variable((len(parts), result.size))
+    predicted = columns.T @ (x[0] + 1j * x[1] if len(parts) == 2 else x[0])
+    measured = measured.ravel()
+    if np.iscomplexobj(measured):
+        predicted = cp.hstack([cp.real(predicted), cp.imag(predicted)])
+        measured = np.concatenate([measured.real, measured.imag])
+    limits = convex.within(x, options.pop("bounds", None))
+    prior = convex.tgv if regularizer == "tgv" else convex.penalty
+    objective = convex.misfit(predicted, measured, noise) + prior(x, SHAPE, weight, **options)
+    reached = convex.minimum(objective, [*limits, x == parts.reshape(x.shape)])
+    return reached / convex.minimum(objective, limits) - 1
+
+
+@pytest.mark.parametrize("bounds", [None, (0.2, 0.8)])
+@pytest.mark.parametrize("name", OPERATORS)
+def test_each_operator_reaches_the_optimum(name, bounds):
+    operator = OPERATORS[name]
+    measured = noisy(operator(blocks(SHAPE, 0)), 0.03)
+    result = reconstruct(measured, operator, 0.02, bounds=bounds, rtol=2e-5)
+    assert abs(excess(operator, measured, result, 0.02, bounds=bounds)) < 1e-4
+
+
+@pytest.mark.parametrize("blurred", [False, True])
+@pytest.mark.parametrize("regularizer", ["tv", "huber", "tgv"])
+@pytest.mark.parametrize("noise", ["gaussian", "poisson", "impulse"])
+def test_each_model_reaches_the_optimum(noise, regularizer, blurred):
+    operator = Blur(KERNEL if blurred else [[1.0]])
+    measured = np.random.default_rng(0).poisson(6 * operator(blocks(SHAPE, 0))).astype(float)
+    assert (measured == 0).any()
+    model = {"noise": noise, "regularizer": regularizer, "bounds": (1e-3, None)}
+    model |= {"huber_delta": 0.5} if regularizer == "huber" else {}
+    if blurred:
+        result = reconstruct(measured, operator, 0.3, rtol=2e-5, **model)
+    else:
+        result = denoise(measured, 0.3, tol=2e-5, **model)
+    assert abs(excess(operator, measured, result, 0.3, **model)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"channels": "joint", "spacing": (2, 1)},
+        {"channels": "separate", "isotropic": False},
+        {"channels": "rgb", "bounds": (0.2, None)},
+        {"weight": RNG.random(SHAPE) / 4},
+    ],
+)
+def test_with_the_identity_it_is_denoise(options):
+    image, options = blocks((*SHAPE, 3)), {"weight": 0.1, "channel_axis": -1} | options
+    result = reconstruct(image, Blur([[1.0]]), rtol=1e-5, **options)
+    assert rms(result, denoise(image, tol=1e-6, **options)) < 1e-4
+
+
+@pytest.mark.parametrize(("data_scale", "gain"), [(1e-6, 1), (1e5, 1), (1, 1e-4), (1e3, 1e4)])
+def test_steps_do_not_depend_on_scale(data_scale, gain):
+    measured = noisy(Blur(KERNEL)(blocks((20, 20), 0)), 0.02)
+    plain, report = reconstruct(measured, Blur(KERNEL), 0.01, full_output=True)
+    scaled, scaled_report = reconstruct(
+        measured * data_scale, Blur(KERNEL * gain), 0.01 * data_scale * gain, full_output=True
+    )
+    assert scaled_report.iterations == report.iterations < 1000
+    assert report.error_bound is None and report.residual <= 1e-3
+    assert_allclose(scaled * gain / data_scale, plain, atol=1e-6)
+
+
+def test_a_batch_is_solved_sample_by_sample():
+    batch, weights = blocks((2, 12, 12)) * [[[1]], [[500]]], np.array([0.01, 30])
+    result, report = reconstruct(batch, Blur(KERNEL), weights, batch_axis=0, full_output=True)
+    for k in range(2):
+        alone, own = reconstruct(batch[k], Blur(KERNEL), weights[k], full_output=True)
+        assert own.iterations == report.iterations[k]
+        assert_allclose(result[k], alone, rtol=1e-5, atol=1e-6)
+
+
+def test_gradients_match_finite_differences():
+    def loss(measured, weight):
+        return reconstruct(measured, Blur(KERNEL), weight, rtol=1e-7).square().sum()
+
+    inputs = torch.from_numpy(blocks((6, 6))), torch.tensor(0.03, dtype=torch.float64)
+    gradients = torch.autograd.grad(loss(*(x.requires_grad_() for x in inputs)), inputs)
+    directions = torch.from_numpy(RNG.normal(size=(6, 6))), torch.ones(())
+    for k in range(2):
+        with torch.no_grad():
+            moved = [list(inputs), list(inputs)]
+            moved[0][k], moved[1][k] = (inputs[k] + h * directions[k] for h in (1e-4, -1e-4))
+            slope = (loss(*moved[0]) - loss(*moved[1])) / 2e-4
+        assert float((gradients[k] * directions[k]).sum()) == pytest.approx(float(slope), rel=0.03)
+
+
+def test_the_default_boundary_does_not_ring():
+    whole = crop("camera", 112)
+    clean, measured = whole[8:-8, 8:-8], noisy(Blur.gaussian(1.5)(whole), 0.005)[8:-8, 8:-8]
+    default, circular = (
+        psnr(reconstruct(measured, blur, 5e-4), clean)
+        for blur in (Blur.gaussian(1.5), Blur.gaussian(1.5, boundary="circular"))
+    )
+    assert default > psnr(measured, clean) + 2 and default > circular + 3
+
+
+def test_deepinvs_tomography_is_taken_as_it_is():
+    import deepinv
+
+    clean = torch.from_numpy(np.pad(blocks((12, 12), 0), 4)).float()[None, None]
+    physics = deepinv.physics.Tomography(angles=16, img_width=20, normalize=False)
+    result = reconstruct(physics.A(clean), physics, 0.02, bounds=(0, 1))
+    assert result.shape == clean.shape and psnr(result, clean) > 35
+
+
+def best_psnr(image, clean, weights, **model):
+    return max(psnr(denoise(image, weight, **model), clean) for weight in weights)
+
+
+def test_tgv_beats_tv_on_a_ramp():
+    clean = np.add.outer(np.linspace(0, 0.4, 32), np.linspace(0, 0.6, 32))
+    image, weights = noisy(clean, 0.05), 0.02 * 1.5 ** np.arange(7)
+    tgv = best_psnr(image, clean, weights[3:5], regularizer="tgv")
+    assert tgv > best_psnr(image, clean, weights) + 3
+
+
+def test_the_impulse_model_beats_the_gaussian_on_salt_and_pepper(rng):
+    clean = crop("camera", 64)
+    image = np.where(rng.random(clean.shape) < 0.2, rng.integers(0, 2, clean.shape), clean)
+    impulse = best_psnr(image, clean, [0.7], noise="impulse")
+    assert impulse > best_psnr(image, clean, 0.05 * 1.3 ** np.arange(12)) + 3
+
+
+def test_the_iteration_limit_warns():
+    with pytest.warns(ConvergenceWarning):
+        _, report = reconstruct(blocks(SHAPE), Blur(KERNEL), 0.1, max_iter=3, full_output=True)
+    assert not report.converged
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"operator": Linear(lambda x: x.roll(1, 0), adjoint=lambda y: y)}, "adjoint is wrong"),
+        ({"operator": Linear(lambda x: x, adjoint=lambda y: 1.01 * y)}, "adjoint is wrong"),
+        ({"operator": Linear(lambda x: x[1:], adjoint=lambda y: y)}, "shape"),
+        ({"operator": Linear(torch.tanh, SHAPE)}, "not linear"),
+        ({"operator": Mask(np.ones((3, 3)))}, "shape"),
+        ({"operator": Mask(np.zeros(SHAPE))}, "zero"),
+        ({"operator": torch.neg}, "Linear"),
+        ({"weight": "auto"}, "number"),
+        ({"noise": "poisson", "measurement": -np.ones(SHAPE)}, "negative"),
+        ({"measurement": np.full(SHAPE, np.nan)}, "80 NaN"),
+    ],
+)
+def test_mistakes_are_caught_before_solving(arguments, words):
+    defaults = {"measurement": blocks(SHAPE), "operator": Blur(KERNEL), "weight": 0.1}
+    with pytest.raises(InputError, match=words):
+        reconstruct(**defaults | arguments)
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", OPERATORS)
+def test_on_cuda(name):
+    measured = OPERATORS[name](torch.from_numpy(blocks(SHAPE)))
+    results = [reconstruct(measured.to(d), OPERATORS[name], 0.02) for d in ("cuda", "cpu")]
+    assert results[0].is_cuda and rms(results[0].cpu(), results[1]) < 1e-3

@@ -1,0 +1,61 @@
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from tests.support.data import blocks, randn, rms
+from tvrecon import InputError, reconstruct, solve
+from tvrecon.nn import UnrolledABPD
+from tvrecon.operators import Blur, Downsample, FourierSampling, Mask
+
+CLEAN = torch.from_numpy(blocks((2, 1, 8, 8), 0))
+KNOWN = randn(8, 8) > -0.5
+KNOWN[4, 4] = True
+OPERATORS = [Blur.gaussian(0.7), Mask(KNOWN), Downsample(2), FourierSampling(KNOWN)]
+
+
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_untrained_it_equals_the_solver(operator):
+    net, measured = UnrolledABPD(operator, (1, 8, 8), 7, 0.05, bounds=(0, 1)), operator(CLEAN)
+    assert_close(net(measured), solve(net.problem(measured), net.solver, tol=0, max_iter=7).x)
+
+
+@pytest.mark.parametrize("operator", OPERATORS[::3])
+def test_many_iterations_reach_the_reconstruction(operator):
+    net, measured = UnrolledABPD(operator, (1, 8, 8), 1500, 0.05, learnable=False), operator(CLEAN)
+    exact = reconstruct(measured, operator, 0.05, batch_axis=0, channel_axis=1, rtol=1e-5)
+    assert rms(net(measured), exact) < 3e-3
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_training_improves_steps_and_networks(shared):
+    torch.manual_seed(0)
+    networks = [nn.Conv2d(1, 1, 3, padding=1) for _ in range(3)]
+    net = UnrolledABPD(OPERATORS[0], (1, 8, 8), 3, prox=networks[0] if shared else networks)
+    optimiser, losses = torch.optim.Adam(net.parameters(), 0.03), []
+    for _ in range(30):
+        optimiser.zero_grad()
+        losses.append((net(OPERATORS[0](CLEAN.float())) - CLEAN).square().mean())
+        losses[-1].backward()
+        optimiser.step()
+    assert losses[-1] < losses[0] / 3
+    assert len(list(net.parameters())) == (3 if shared else 7) and net.log_factors[0].all()
+
+
+def test_gradcheck():
+    net = UnrolledABPD(OPERATORS[0], (1, 8, 8), 3, 0.02).double()
+
+    def run(x, factors):
+        return torch.func.functional_call(net, {"log_factors": factors}, x)
+
+    inputs = (CLEAN + randn(8, 8) / 9).requires_grad_(), (randn(3, 3) / 9).requires_grad_()
+    assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
+
+
+def test_mistakes_are_explained():
+    with pytest.raises(InputError, match="channels, height, width"):
+        UnrolledABPD(None, (8, 8))
+    with pytest.raises(InputError, match="each of the 10"):
+        UnrolledABPD(None, (1, 8, 8), prox=[nn.Identity()])
+    with pytest.raises(InputError, match="batch"):
+        UnrolledABPD(None, (1, 8, 8))(torch.zeros(8, 8))
