@@ -227,7 +227,10 @@ def test_a_terminal_gets_a_bar_and_names_stay_text():
 def test_files_on_the_cpu_do_not_import_torch():
     save("a.png")
     code = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules))\n"
-    assert python(code + "from tvrecon.cli import main; main()", "denoise", "a.png", "b.png") == "False"
+    assert (
+        python(code + "from tvrecon.cli import main; main()", "denoise", "a.png", "b.png")
+        == "False"
+    )
 
 
 def test_version_and_completion():

@@ -20,7 +20,9 @@ NET = {"type": "elastic-net", "size": 10}
 
 
 def write(path="c.yaml", **config):
-    YAML().dump({"problem": NET, "solvers": ["cp", "apd"], "stop": {"max_iter": 30}} | config, Path(path))
+    YAML().dump(
+        {"problem": NET, "solvers": ["cp", "apd"], "stop": {"max_iter": 30}} | config, Path(path)
+    )
     return path
 
 
@@ -51,7 +53,10 @@ def test_the_figures_are_those_of_a_direct_solve():
     result = solve(direct, ABPDPGS(period=7), tol=0, max_iter=30)
     expected = result.residual, psnr(result.x, clean), ssim(result.x, clean)
     assert [float(found[3][k]) for k in ("kkt_relative", "psnr", "ssim")] == pytest.approx(expected)
-    for text in (shown.stdout, *(Path("results/c", n).read_text() for n in ("tables.md", "tables.tex"))):
+    for text in (
+        shown.stdout,
+        *(Path("results/c", n).read_text() for n in ("tables.md", "tables.tex")),
+    ):
         assert f"{expected[1]:.4f}" in text
     page = Path("results/c/report.html").read_text()
     assert page.count('src="data:image/png') == 4 and not re.search(r'(src|href)="(?!data:)', page)

@@ -28,7 +28,9 @@ def gradient(request):
 )
 def test_it_is_denoise(options, gradient):
     x = batch(2, 3, 9, 10)
-    expected = denoise(x.numpy(), 0.125, batch_axis=0, channel_axis=1, tol=0, max_iter=40, **options)
+    expected = denoise(
+        x.numpy(), 0.125, batch_axis=0, channel_axis=1, tol=0, max_iter=40, **options
+    )
     result = TVDenoise(0.125, gradient=gradient, iterations=40, **options)(x)
     assert_close(result, torch.from_numpy(expected))
 

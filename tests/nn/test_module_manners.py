@@ -69,7 +69,9 @@ def test_compile_has_no_graph_break(make):
     layer, x = make(), X.clone().requires_grad_()
     results = [f(x) for f in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager"))]
     assert_close(*results)
-    assert_close(*(torch.autograd.grad(r.square().sum(), [x, *layer.parameters()]) for r in results))
+    assert_close(
+        *(torch.autograd.grad(r.square().sum(), [x, *layer.parameters()]) for r in results)
+    )
 
 
 def test_export(make):

@@ -51,7 +51,9 @@ def test_a_users_solver_that_diverges_is_called_so():
 
 def test_solver_time_excludes_measuring(monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr("tvrecon.solvers.driver.time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr(
+        "tvrecon.solvers.driver.time", SimpleNamespace(perf_counter=lambda: clock.now)
+    )
 
     def slow(*_):
         clock.now += 100

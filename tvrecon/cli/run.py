@@ -40,7 +40,7 @@ def run(
     from tvrecon.experiments import tables
     from tvrecon.experiments.config import load_config
     from tvrecon.experiments.plugins import load_plugin
-    from tvrecon.experiments.session import run_config
+    from tvrecon.experiments.runner import run_config
 
     for path in plugin or []:
         load_plugin(path)

@@ -1,0 +1,151 @@
+"""Denoising in float32: the time to a given RMS distance from the exact minimiser."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+from skimage.restoration import denoise_tv_chambolle
+
+import tvrecon
+from benchmarks import measuring
+from benchmarks.denoisers import DENOISERS, exact, ours
+from benchmarks.measuring import against, duration, least_time, print_table, rms, time_to
+from tvrecon.datasets import add_noise, load_image
+
+
+def noisy(clean: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(add_noise(clean, 0.1), np.float32)
+
+
+def boat(side: int = 512) -> np.ndarray:
+    """Its middle, or mirrored copies of it."""
+    clean, first = load_image("boat"), max(0, 256 - side // 2)
+    clean = np.pad(clean, (0, max(0, side - 512)), "symmetric")
+    return noisy(clean[None, first : first + side, first : first + side])
+
+
+def colour() -> np.ndarray:
+    return noisy(np.moveaxis(load_image("peppers", color=True), -1, 0))
+
+
+def volume() -> np.ndarray:
+    """A window that drifts across boat."""
+    clean = load_image("boat")
+    return noisy(np.stack([clean[180 + z // 2 :, 130 + z :][:128, :128] for z in range(128)])[None])
+
+
+def _race() -> Iterator[list[str]]:
+    cases = [
+        ("grey 512²", boat, 0.1, 1e-3),
+        ("grey 512², to 1e-4", boat, 0.1, 1e-4),
+        ("grey 512², weight 0.05", boat, 0.05, 1e-3),
+        ("grey 512², weight 0.5", boat, 0.5, 1e-3),
+        ("colour 512²", colour, 0.1, 1e-3),
+        ("volume 128³", volume, 0.1, 1e-3),
+        *((f"grey {side}²", partial(boat, side), 0.1, 1e-3) for side in (128, 2048, 4096)),
+    ]
+    guesses: dict[str, int] = {}
+    for label, make, weight, target in cases:
+        image, times = make(), {}
+        error = partial(rms, exact(image, weight, target / 20))
+        for name, denoiser in DENOISERS.items():
+            run = partial(denoiser, image, weight)
+            run(1)
+            count, times[name] = time_to(run, error, target, guesses.get(name, 30))
+            guesses.setdefault(name, count)
+        cells = [
+            duration(t) if name.startswith("tvrecon") else against(t, times["tvrecon"])
+            for name, t in times.items()
+        ]
+        yield [label, *cells]
+
+
+def race() -> None:
+    print_table(["To 1e-3 at weight 0.1", *DENOISERS], _race())
+
+
+def defaults() -> None:
+    image = boat()[0]
+    calls = {
+        "`tvrecon.denoise(image, 0.1)`": partial(tvrecon.denoise, image, 0.1),
+        "`denoise_tv_chambolle(image, 0.1)`": partial(denoise_tv_chambolle, image, 0.1),
+    }
+    reference = exact(image[None], 0.1, 1e-5)[0]
+    rows = ([k, f"{rms(c(), reference):.1e}", duration(least_time(c))] for k, c in calls.items())
+    print_table(["Default call", "RMS error", "Time"], rows)
+
+
+def scaling() -> None:
+    def row(side: int) -> list[str]:
+        image = boat(side)
+        one, two = (
+            least_time(partial(ours, image, 0.1, 200, threads=threads), repeats=8)
+            for threads in (1, 2)
+        )
+        costs = (f"{seconds / image.size / 200 * 1e9:.2f} ns" for seconds in (one, two))
+        return [f"{side}²", *costs, f"{one / two:.2f}×"]
+
+    headings = ["Per pixel and iteration", "One thread", "Two threads", "Gain"]
+    print_table(headings, map(row, (128, 512, 2048, 4096)))
+
+
+def memory() -> None:
+    image, calls = boat(4096), {"tvrecon": lambda image: tvrecon.denoise(image[0], 0.1)}
+    calls |= {k: partial(DENOISERS[k], weight=0.1, iterations=4) for k in list(DENOISERS)[2:]}
+    for call in calls.values():
+        call(boat(128))
+    peaks = [measuring.extra_memory(partial(call, image)) for call in calls.values()]
+    print_table(
+        ["Peak memory at 4096²", *calls],
+        [["beyond the input, in images", *(f"{peak / image.nbytes:.1f}" for peak in peaks)]],
+    )
+
+
+def startup() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        Image.fromarray((boat()[0].clip(0, 1) * 255).astype(np.uint8)).save(Path(folder, "in.png"))
+        commands = {
+            'python -c "import torch"': [sys.executable, "-c", "import torch"],
+            "tvrecon --help": None,
+            "tvrecon denoise in.png out.png --overwrite": None,
+        }
+        times = {}
+        for text, words in commands.items():
+            run = partial(
+                subprocess.run, words or text.split(), cwd=folder, check=True, capture_output=True
+            )
+            times[text] = least_time(run, repeats=6)
+    first = next(iter(times.values()))
+    rows = ([f"`{text}`", duration(t), f"{t / first:.2f}"] for text, t in times.items())
+    print_table(["Command", "Time", "Ratio"], rows)
+
+
+def plot() -> None:
+    image, figure = boat(), Figure((7.5, 4), layout="constrained")
+    reference, axes = exact(image, 0.1, 2e-6), figure.subplots()
+    for name, denoiser in DENOISERS.items():
+        denoiser(image, 0.1, 1)
+        points, count = [], 4
+        while not points or points[-1][1] > 1e-4:
+            run = partial(denoiser, image, 0.1, count)
+            seconds, result = measuring.timed(run)
+            seconds = min([seconds, *(measuring.timed(run)[0] for _ in range(4 * (seconds < 0.2)))])
+            points.append((seconds, rms(result, reference)))
+            count = round(count * 1.6)
+        axes.loglog(*zip(*points, strict=True), "o-", ms=3, label=name)
+    axes.set(xlabel="time (s)", ylabel="RMS distance to the exact minimiser")
+    axes.set_title("boat, 512 × 512, noise 0.1, weight 0.1, float32", fontsize=10)
+    axes.grid(alpha=0.25)
+    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    figure.savefig(measuring.PICTURES / "speed.png", dpi=110)
+
+
+if __name__ == "__main__":
+    peers = "numba", "scikit-image", "deepinv", "pyproximal"
+    measuring.run_parts(peers, defaults, scaling, memory, startup, plot, race)
