@@ -96,7 +96,7 @@ def iterate_until_proved(
     """
     task = iteration.task
     dtype = dtype_name(task.data)
-    precision = dtype, task.norm, *scales.T
+    precision = dtype, task.norm, scales[:, 0], scales[:, 1]
     floor, allowance = rounding_floor(*precision), rounding_allowance(*precision)
     entries = math.prod(task.data.shape[1:])
     counts, bounds = np.zeros(len(tol), np.int64), np.zeros(len(tol))

@@ -13,6 +13,6 @@ def require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise UnsupportedError(
-            f"This needs {module.partition('.')[0]}, which could not be imported ({error}). Install "
-            f'tvrecon with its {extra} extra: pip install ".[{extra}]" in a checkout.'
+            f"This needs {module.partition('.')[0]}, which could not be imported ({error}). "
+            f'Install tvrecon with its {extra} extra: pip install ".[{extra}]" in a checkout.'
         ) from None

@@ -15,7 +15,9 @@ Factory = Callable[..., Any]
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the closest choice, or else all of them."""
     names = sorted(choices)
-    close = difflib.get_close_matches(str(word).lower(), names, n=1)
+    word = str(word).lower()
+    swapped = [name for name in names if sorted(name) == sorted(word)]  # difflib rates these low.
+    close = swapped or difflib.get_close_matches(word, names, n=1)
     return (
         f"Did you mean '{close[0]}'?"
         if close

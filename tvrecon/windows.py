@@ -30,7 +30,7 @@ def spread_indices(available: int, wanted: int) -> np.ndarray:
 
 
 def sample_windows(space: Sequence[int], tile_pixels: int, count: int) -> list[Window]:
-    """Up to ``count`` equal windows that do not overlap; the whole, if it is no larger than they."""
+    """Up to ``count`` equal windows that do not overlap; the whole, if that is no larger."""
     if math.prod(space) <= tile_pixels * count:
         return [tuple(slice(0, size) for size in space)]
     tile = tile_shape(space, tile_pixels)
@@ -90,7 +90,7 @@ def grid_windows(
 
 
 def largest_block(shape: Sequence[int], chunk: Sequence[int], entries: int) -> tuple[int, ...]:
-    """Whole chunks, with at most this many entries if one chunk allows it. Rows are filled first."""
+    """Whole chunks, of at most this many entries if one chunk allows it. Rows are filled first."""
     block = [min(side, size) for side, size in zip(chunk, shape, strict=True)]
     for axis in reversed(range(len(shape))):
         block[axis] = min(shape[axis], block[axis] * max(1, entries // math.prod(block)))

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import zarr
-
-import tvrecon
 from benchmarks import measuring
 from benchmarks.measuring import print_table, timed
+
+import tvrecon
 from tvrecon.datasets import load_image
 
 SIDES = 376, 552, 816  # 0.2, 0.6 and 2 GiB of float32

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
-
-import tvrecon
 from benchmarks import measuring
 from benchmarks.denoisers import deepinv_layer, exact
 from benchmarks.measuring import against, least_time, print_table, rms, time_to
+from torch import Tensor
+
+import tvrecon
 from tvrecon.datasets import add_noise, load_image
 
 WEIGHT = 0.1

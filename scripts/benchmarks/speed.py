@@ -8,14 +8,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from benchmarks import measuring
+from benchmarks.denoisers import DENOISERS, exact, ours
+from benchmarks.measuring import against, duration, least_time, print_table, rms, time_to
 from matplotlib.figure import Figure
 from PIL import Image
 from skimage.restoration import denoise_tv_chambolle
 
 import tvrecon
-from benchmarks import measuring
-from benchmarks.denoisers import DENOISERS, exact, ours
-from benchmarks.measuring import against, duration, least_time, print_table, rms, time_to
 from tvrecon.datasets import add_noise, load_image
 
 

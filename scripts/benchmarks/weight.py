@@ -8,13 +8,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from benchmarks import measuring
+from benchmarks.measuring import duration, least_time, print_table
 from PIL import Image
 from scipy import ndimage, optimize
 from skimage.restoration import denoise_tv_chambolle
 
 import tvrecon
-from benchmarks import measuring
-from benchmarks.measuring import duration, least_time, print_table
 from tvrecon.datasets import add_noise, load_image
 from tvrecon.datasets.images import BUNDLED
 from tvrecon.evaluation import psnr

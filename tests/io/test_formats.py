@@ -119,7 +119,8 @@ def test_a_turned_photograph_is_displayed_as_before(source, target):
         assert result.info["dpi"] == pytest.approx((300, 300), abs=0.1)
     before, after = (ImageOps.exif_transpose(im) for im in (Image.open(f"a.{source}"), result))
     assert before.size == after.size == (16, 24)
-    assert rms(np.asarray(before, float), after) < (25 if target == "webp" else 4)
+    # What the lossy formats do to pure noise. A wrong turn would be near 100.
+    assert rms(np.asarray(before, float), after) <= {"webp": 25, "jpg": 5}.get(target, 0)
 
 
 def test_exif_goes_from_tiff_to_tiff_and_back_to_jpeg():

@@ -27,7 +27,7 @@ def test_the_transform_denoises_images_and_passes_the_rest():
     video = pipeline(tv_tensors.Video(torch.stack([pixels, 255 - pixels])))
     assert torch.equal(video[0], expected)
     picture = pipeline(Image.fromarray(torch.cat([pixels, pixels[:1]]).permute(1, 2, 0).numpy()))
-    assert np.array_equal(np.moveaxis(picture, -1, 0), torch.cat([expected, pixels[:1]]))
+    assert np.array_equal(np.moveaxis(np.asarray(picture), -1, 0), torch.cat([expected, pixels[:1]]))
 
 
 def test_the_adapters_agree_with_deepinvs_own():

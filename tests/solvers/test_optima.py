@@ -62,7 +62,7 @@ def test_every_solver_reaches_the_optimum(name, solver):
         with pytest.raises(UnsupportedError, match="entropy"):
             solve(problem, solver)
         return
-    result = solve(problem, solver, tol=2e-4, max_iter=20_000, check_every=50, warn=False)
+    result = solve(problem, solver, tol=1e-4, max_iter=20_000, check_every=50, warn=False)
     assert rms(result.x, exact) < 5e-4
 
 

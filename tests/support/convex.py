@@ -1,6 +1,7 @@
 """The models written again for CVXPY, from their formulas and with none of tvrecon's code."""
 
 import math
+import warnings
 from functools import reduce
 
 import cvxpy as cp
@@ -64,9 +65,10 @@ def within(x, bounds):
 
 def minimum(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    with warnings.catch_warnings(action="ignore"):  # It may stop a little short of 1e-11.
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     assert problem.status.startswith("optimal")
-    return problem.value
+    return problem.solution.opt_val  # problem.value is infinite a rounding outside a domain.
 
 
 def denoised(image, weight, bounds=None, **model):

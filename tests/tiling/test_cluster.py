@@ -100,7 +100,7 @@ def test_an_experiment(address):
     tvrecon("run", "c.yaml", "--out", "remote", "--scheduler", address)
     tvrecon("run", "c.yaml", "--out", "local")
     remote, local = (
-        [float(row["kkt"]) for row in csv.DictReader(Path(out, "results.csv").open())]
+        [float(row["kkt"]) for row in csv.DictReader(Path(out, "results.csv").read_text().split())]
         for out in ("remote", "local")
     )
     assert len(remote) == 2 and remote == pytest.approx(local)

@@ -109,7 +109,7 @@ def test_from_npy_through_zarr_to_tiff():
 
 
 @pytest.fixture
-def interrupted(monkeypatch):
+def interrupted(here, monkeypatch):
     """A job that was stopped after three tiles. The list grows with each tile that is solved."""
     zarr.create_array("in.zarr", data=VOLUME, chunks=(8, 32, 32))
     solved, save = [], tiles.State.save

@@ -22,7 +22,8 @@ def renamed_axes(picture: Picture, axes: str | None) -> str:
         if picture.axes in ("YX", "YXS"):
             return picture.axes  # Plain pictures may lie beside the stacks that --axes is for.
         raise InputError(
-            f"--axes {axes} does not fit its shape {picture.pixels.shape}. Give a letter for each axis."
+            f"--axes {axes} does not fit its shape {picture.pixels.shape}. Give a letter for each "
+            "axis."
         )
     return axes
 
@@ -34,8 +35,8 @@ def check_axes(axes: str | None) -> None:
         and all(axes.count(a) < 2 for a in "CSZYX")
     ):
         raise InputError(
-            f"--axes {axes} is not understood. Give a letter for each axis: Z, Y and X for space, C "
-            "for channels, S for colours, and T for images that are treated apart, as in TYX."
+            f"--axes {axes} is not understood. Give a letter for each axis: Z, Y and X for space, "
+            "C for channels, S for colours, and T for images that are treated apart, as in TYX."
         )
 
 

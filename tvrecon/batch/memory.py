@@ -46,8 +46,9 @@ class Claim:
             sides = " x ".join(str(side) for side in shape if side != 1)
             raise TooLargeError(
                 f"Its header says {sides} values, which need about {format_size(size)} of memory, "
-                f"and {format_size(self._allowance.size)} are allowed. Raise --memory if the machine "
-                "has more, or save it as TIFF, .npy or Zarr, which tvrecon denoise works through in tiles."
+                f"and {format_size(self._allowance.size)} are allowed. Raise --memory if the "
+                "machine has more, or save it as TIFF, .npy or Zarr, which tvrecon denoise works "
+                "through in tiles."
             )
         self._allowance.take(size)
         self._size += size

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -111,6 +111,12 @@ class Denoise(Operation):
             name: getattr(self, name) for name in names
         }
 
+    def choice(self, picture: Picture, threads: int | None) -> Report:
+        """The report of the automatic weight, without a solve."""
+        arrangement = Arrangement(picture, self.axes, self.channels)
+        unsolved = replace(self, tol=0, max_iter=0, solver=None)
+        return unsolved.apply(arrangement.arranged(picture.pixels), arrangement, threads)[1]
+
     def apply(
         self, data: Array, arrangement: Arrangement, threads: int | None
     ) -> tuple[Array, Report]:
@@ -124,6 +130,7 @@ def check_sigma(sigma: float | None, picture: Picture) -> None:
     top = full_scale(picture.pixels.dtype)
     if sigma is not None and top > 1 and sigma >= 1:
         raise InputError(
-            f"--sigma is in units where white is 1, so {sigma:g} is more than the whole range of this "
-            f"{picture.pixels.dtype.itemsize * 8}-bit image. For {sigma:g} grey levels write --sigma {sigma:g}/{top}."
+            f"--sigma is in units where white is 1, so {sigma:g} is more than the whole range of "
+            f"this {picture.pixels.dtype.itemsize * 8}-bit image. For {sigma:g} grey levels write "
+            f"--sigma {sigma:g}/{top}."
         )

@@ -38,11 +38,9 @@ def preview_sheet(source: Path, operation: Denoise, means: Means) -> bytes:
     )
     weight, is_automatic = keywords["weight"], operation.weight == "auto"
     if is_automatic:
-        _, report = denoise(
-            data, full_output=True, **keywords | {"tol": 0, "max_iter": 0, "strength": 1.0}
-        )
+        report = replace(operation, strength=1.0).choice(picture, means.threads)
         weights = report.weight if report.channel_weights is None else report.channel_weights
-        weight = weights.reshape(1, -1, *[1] * (data.ndim - 2))
+        weight = weights[0].reshape(1, -1, *[1] * (data.ndim - 2))
         keywords = replace(operation, sigma=None, strength=1.0).keywords(arrangement)
 
     space = data.shape[2:]

@@ -118,11 +118,11 @@ class Deblur(Restoration):
                 len(data), -1, *[1] * (data.ndim - 2)
             )
         blur = Blur(kernel)
-        # A mirrored image is the true outside only for a symmetric blur. Otherwise it is solved for.
+        # Mirroring stands in for the outside only if the blur is symmetric. Else it is solved for.
         blur = blur if blur.is_symmetric else Blur(kernel, "valid")
         result, report = self._reconstruct(data, blur, weight, arrangement, threads)
         starts = [0 if blur.is_symmetric else (taps - 1) // 2 for taps in kernel.shape]
-        inside = (
+        inside: Any = (
             slice(k, k + size) for k, size in zip(starts, data.shape[-kernel.ndim :], strict=True)
         )
         return result[(..., *inside)], replace(report, sigma=sigmas)
@@ -156,12 +156,14 @@ class Inpaint(Restoration):
         data, marked = as_float(data), self.marked
         if marked is not None and marked.shape != data.shape[2:][-marked.ndim :]:
             raise InputError(
-                f"The mask has shape {marked.shape}, and the image {data.shape[2:]}. Make them equal."
+                f"The mask has shape {marked.shape}, and the image {data.shape[2:]}. Make them "
+                "equal."
             )
         known = np.isfinite(data) if marked is None else np.isfinite(data) & ~marked
         if not known.reshape(len(data), -1).any(1).all():
             raise InputError(
-                "Every pixel is missing. In the mask, white is what gets filled in; see --invert-mask."
+                "Every pixel is missing. In the mask, white is what gets filled in; see "
+                "--invert-mask."
             )
         if known.all() and marked is None and self.weight is None:
             return None, Report(np.zeros(1), np.zeros(1, int), np.ones(1, bool), None, "torch")

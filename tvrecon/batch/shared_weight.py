@@ -6,13 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvrecon.batch.arrangement import Arrangement
 from tvrecon.batch.files import Means
 from tvrecon.batch.memory import Allowance, Claim
 from tvrecon.batch.operations import Denoise
 from tvrecon.batch.plan import Job
 from tvrecon.errors import InputError
-from tvrecon.imaging.denoising import denoise
 from tvrecon.io.formats import read_picture
 from tvrecon.windows import spread_indices
 
@@ -31,18 +29,7 @@ def with_shared_weight(jobs: list[Job], operation: Denoise, means: Means) -> Den
             with Claim(allowance, operation.working_copies) as claim:
                 picture = read_picture(candidates[index], claim.admit)
                 operation.check(picture)
-                arrangement = Arrangement(picture, operation.axes, operation.channels)
-                keywords = operation.keywords(arrangement) | {
-                    "tol": 0,
-                    "max_iter": 0,
-                    "solver": None,
-                }
-                _, report = denoise(
-                    arrangement.arranged(picture.pixels),
-                    threads=means.threads,
-                    full_output=True,
-                    **keywords,
-                )
+                report = operation.choice(picture, means.threads)
         except (InputError, OSError) as error:  # The file will be named when its turn comes.
             problem = f"{candidates[index].name}: {error}"
             continue

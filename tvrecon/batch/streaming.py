@@ -45,26 +45,26 @@ _LARGEST_BLOCK = 2**26
 def stream(job: Job, operation: Operation, means: Means) -> Entry:
     if not (isinstance(operation, Denoise) and can_stream(job, operation)):
         raise UnsupportedError(
-            "Zarr goes with tvrecon denoise on the CPU, for Gaussian noise, tv or huber and the default "
-            "solver, and to or from Zarr, TIFF or .npy. Convert the file, or leave out those options."
+            "Zarr goes with tvrecon denoise on the CPU, for Gaussian noise, tv or huber and the "
+            "default solver, and to or from Zarr, TIFF or .npy. Convert the file, or leave out "
+            "those options."
         )
     require("dask", "dask")
     assert job.output is not None
     source, target = job.input.absolute(), job.output.absolute()
     if target.is_dir() and any(target.iterdir()) and not is_zarr(target, by_name=False):
         raise InputError(
-            f"{job.output} is a folder and no Zarr store, so it is not replaced. Choose another name."
+            f"{job.output} is a folder and no Zarr store, so it is not replaced. Choose another "
+            "name."
         )
     picture = _open(source)
     operation.check(picture)
     arrangement = Arrangement(
         picture, operation.axes, operation.channels, large.colour_count(picture)
     )
-    name = f".tvrecon-{hashlib.sha256(bytes(target if means.scratch else Path(target.name))).hexdigest()[:16]}"
-    folder, draft = (
-        (means.scratch or target.parent).absolute() / f"{name}.scratch",
-        target.with_name(f"{name}.part"),
-    )
+    digest = hashlib.sha256(bytes(target if means.scratch else Path(target.name))).hexdigest()
+    draft = target.with_name(f".tvrecon-{digest[:16]}.part")
+    folder = (means.scratch or target.parent).absolute() / f"{draft.stem}.scratch"
 
     pixels = picture.pixels
     size = scratch_size(

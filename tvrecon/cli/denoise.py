@@ -44,7 +44,7 @@ def denoise(
         str | None,
         typer.Option(
             metavar="T",
-            help="The RMS distance to the exact result to prove. By default at most 1% of the weight.",
+            help="The RMS error to prove. By default at most 1% of the weight.",
         ),
     ] = None,
     max_iter: options.MaxIter = None,

@@ -29,6 +29,8 @@ def evaluate(
     ] = None,
 ) -> None:
     """Compare results with references by PSNR and SSIM, file by file."""
+    from statistics import fmean
+
     from rich import box
     from rich.table import Column, Table
 
@@ -46,10 +48,8 @@ def evaluate(
     if csv is not None:
         write_text(csv, csv_text([("file", "psnr", "ssim"), *rows]))
     if len(rows) > 1:
-        columns = ([row[k] for row in rows if row[k] is not None] for k in (1, 2))
-        rows.append(
-            ("mean", *(sum(values) / len(values) if values else None for values in columns))
-        )  # type: ignore[arg-type]
+        known = [ssim for *_, ssim in rows if ssim is not None]
+        rows.append(("mean", fmean(row[1] for row in rows), fmean(known) if known else None))
     table = Table(
         Column("File", overflow="fold"),
         Column("PSNR (dB)", justify="right"),

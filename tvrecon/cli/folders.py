@@ -79,9 +79,8 @@ def _summary(plan: Plan, entries: list[Entry], verb: str, seconds: float) -> str
     counts = Counter(entry.status for entry in entries)
     weights = sorted(entry.figures["weight"] for entry in entries if entry.status == "done")
     span = " to ".join(dict.fromkeys(f"{weight:.3g}" for weight in weights[:1] + weights[-1:]))
-    parts = [
-        f"{verb} {counted(counts['done'], 'image')} in {seconds:.1f} s{span and f' (weight {span})'}"
-    ]
+    span = span and f" (weight {span})"
+    parts = [f"{verb} {counted(counts['done'], 'image')} in {seconds:.1f} s{span}"]
     if counts["skipped"]:
         parts.append(f"{counts['skipped']} skipped (the output exists; --overwrite replaces it)")
     for status in ("unsupported", "failed"):

@@ -57,7 +57,7 @@ def load_image(source: str | Path, *, color: bool = False) -> np.ndarray:
     Parameters
     ----------
     source : str or Path
-        ``"boat"``, ``"peppers"``, the name of a scikit-image picture such as ``"camera"``, or a file.
+        ``"boat"``, ``"peppers"``, a scikit-image picture such as ``"camera"``, or a file.
     color : bool
         Keep colour, on a last axis. By default it becomes ITU-R 601 luma.
     """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from tvrecon.io.formats import read_picture
 @dataclass(frozen=True)
 class Score:
     name: str
-    psnr: float | None = None
+    psnr: float = math.nan
     ssim: float | None = None
     problem: str = ""
 

@@ -121,7 +121,8 @@ def load_config(name: str | Path) -> Config:
     for key in ("problem", "solvers"):
         if not data.get(key):
             raise document.error((key,), f"The config needs a '{key}' entry.")
-    scalars = {
+    scalars: dict[str, Any] = {"title": document.path.stem}
+    scalars |= {
         k: options.checked(document, (k,), data[k], kind)
         for k, kind in _SCALARS.items()
         if k in data
@@ -131,7 +132,7 @@ def load_config(name: str | Path) -> Config:
         *_problem(document, data),
         _solvers(document, data["solvers"]),
         _stop(document, data.get("stop") or {}),
-        **{"title": document.path.stem} | scalars,
+        **scalars,
     )
     _check_whole(config)
     return config

@@ -87,7 +87,7 @@ class KullbackLeibler(Function):
 
 @dataclass(frozen=True, eq=False)
 class WithinBox(Function):
-    """A sum of functions of one entry each, restricted to a box. Then clipping its prox is exact."""
+    """A sum of functions of one entry each, within a box. Clipping its prox is then exact."""
 
     function: Function
     box: Box

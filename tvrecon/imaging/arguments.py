@@ -57,7 +57,8 @@ def box(bounds: Bounds) -> tuple[float, float]:
         sides = math.nan, math.nan
     if not (sides[0] <= sides[1] and sides[0] < math.inf and sides[1] > -math.inf):
         raise InputError(
-            f"bounds must be (low, high) with low <= high, where either may be None, not {bounds!r}."
+            "bounds must be (low, high) with low <= high, where either may be None, not "
+            f"{bounds!r}."
         )
     return sides
 

@@ -114,17 +114,18 @@ def _mosaic_windows(tiles: np.ndarray) -> list[tuple]:
 
 
 def _noise_amplitude(mosaic: np.ndarray, clipped: np.ndarray | None) -> np.ndarray | float:
-    """How much of the noise each pixel has: less where it is clipped, none in constant regions."""
+    """How much of the noise each pixel has: none where it is clipped, or in constant regions."""
     silent = np.zeros(mosaic.shape, bool) if clipped is None else clipped
     if mosaic.shape[-1] >= noise_estimate.PATCH:
         level = mosaic[..., 1:] == mosaic[..., :-1]
         silent[..., 2:-2] |= level[..., :-3] & level[..., 1:-2] & level[..., 2:-1] & level[..., 3:]
     if np.count_nonzero(silent) < silent.size / 100:
         return 1.0
-    share = (~silent).astype(np.float32)
+    share: Array = (~silent).astype(np.float32)
     for axis in (-2, -1):
         share = sum(np.roll(share, shift, axis) for shift in range(-2, 3)) / np.float32(5)
-    return share ** np.float32(noise_estimate.CLIPPED_VARIANCE_POWER / 2)
+    # By Stein's identity all of a region's variance counts at the pixels that are not clipped.
+    return ~silent * share ** np.float32((noise_estimate.CLIPPED_VARIANCE_POWER - 1) / 2)
 
 
 class _Risk:

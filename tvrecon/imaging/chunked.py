@@ -98,8 +98,8 @@ def denoise_dask(
     """Solves at once, since the stopping test is global. The result reads from scratch files."""
     if image.dtype.kind not in "buif" or not image.size > 0 or not image.ndim:
         raise InputError(
-            f"A Dask array must hold real numbers and have a known, non-empty shape, not {image.dtype} "
-            f"of shape {image.shape}. compute_chunk_sizes() finds an unknown one."
+            "A Dask array must hold real numbers and have a known, non-empty shape, not "
+            f"{image.dtype} of shape {image.shape}. compute_chunk_sizes() finds an unknown one."
         )
     workers, working = _workers(settings.threads), np.dtype(working_dtype(image.dtype.name))
     parent = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()).absolute()

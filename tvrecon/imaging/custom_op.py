@@ -20,6 +20,10 @@ _TASK = f"Tensor data, Tensor weight, Tensor? huber_delta, {_MODEL}, str backend
 _TASK_ARGUMENTS = 10
 
 
+def _tensors(count: int) -> str:
+    return f"({', '.join(['Tensor'] * count)})"
+
+
 def _unpack(arguments: Sequence[Any]) -> tuple[DenoisingTask, Settings]:
     data, weight, huber_delta, spacing, *model, backend, threads = arguments
     task = DenoisingTask(data, weight, TVModel(tuple(spacing), *model), huber_delta)
@@ -29,7 +33,7 @@ def _unpack(arguments: Sequence[Any]) -> tuple[DenoisingTask, Settings]:
 @torch.library.custom_op(
     "tvrecon::denoise",
     mutates_args=(),
-    schema=f"({_TASK}, float? tol, int? max_iter, int group) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    schema=f"({_TASK}, float? tol, int? max_iter, int group) -> {_tensors(5)}",
 )
 def denoise_op(*arguments: Any) -> tuple[Tensor, ...]:
     task, settings = _unpack(arguments[:_TASK_ARGUMENTS])
@@ -52,7 +56,7 @@ def _denoise_shapes(data: Tensor, *_arguments: Any) -> tuple[Tensor, ...]:
 @torch.library.custom_op(
     "tvrecon::denoise_backward",
     mutates_args=(),
-    schema=f"({_TASK}, Tensor x, Tensor dual, Tensor counts, Tensor grad) -> (Tensor, Tensor, Tensor)",
+    schema=f"({_TASK}, Tensor x, Tensor dual, Tensor counts, Tensor grad) -> {_tensors(3)}",
 )
 def _backward_op(*arguments: Any) -> tuple[Tensor, ...]:
     task, settings = _unpack(arguments[:_TASK_ARGUMENTS])

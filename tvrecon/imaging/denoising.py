@@ -13,7 +13,7 @@ from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.imaging import arguments
 from tvrecon.imaging.arguments import Bounds
 from tvrecon.imaging.layout import Layout
-from tvrecon.imaging.report import Report, make_report
+from tvrecon.imaging.report import make_report
 from tvrecon.imaging.solving import NonFiniteDataError, Settings, solve_task
 from tvrecon.imaging.statistics import huber_deltas, means
 from tvrecon.model import DenoisingTask
@@ -40,7 +40,7 @@ def denoise(
     full_output: bool = False,
     strength: float = 1.0,
     huber_delta: float | None = None,
-) -> Array | tuple[Array, Report]:
+) -> Any:
     """Remove noise by total variation, to a proven accuracy.
 
     Returns the minimiser, over ``bounds``, of::
@@ -125,8 +125,8 @@ def denoise(
     if is_dask(image):
         if not is_provable or solver is not None or backend not in ("auto", "fused"):
             raise UnsupportedError(
-                "A Dask array is denoised by the fused kernels: for Gaussian noise, 'tv' or 'huber', "
-                "and the default solver. For anything else pass image.compute()."
+                "A Dask array is denoised by the fused kernels: for Gaussian noise, 'tv' or "
+                "'huber', and the default solver. For anything else pass image.compute()."
             )
         from tvrecon.imaging.chunked import LargeJob, denoise_dask
 

@@ -14,7 +14,7 @@ from tvrecon.errors import InputError, TVReconError, UnsupportedError
 from tvrecon.imaging import arguments
 from tvrecon.imaging.arguments import Bounds
 from tvrecon.imaging.layout import Layout, checked_axis
-from tvrecon.imaging.report import Report, make_report
+from tvrecon.imaging.report import make_report
 from tvrecon.imaging.statistics import means
 from tvrecon.imaging.variational import needs_float64, prior_weight, solve_reconstruction
 from tvrecon.operators.base import LinearOperator
@@ -42,7 +42,7 @@ def reconstruct(
     noise: str = "gaussian",
     huber_delta: float | None = None,
     solver: Any = None,
-) -> Array | tuple[Array, Report]:
+) -> Any:
     """Deblur, inpaint, or invert any other linear measurement.
 
     Returns the minimiser, over ``bounds``, of::
@@ -88,8 +88,8 @@ def reconstruct(
         raise UnsupportedError("Only denoise works in tiles. Pass measurement.compute().")
     if isinstance(weight, str):
         raise UnsupportedError(
-            f"reconstruct needs a number or a map as its weight, not {weight!r}. For Gaussian noise "
-            "of deviation s on an image in [0, 1], start from 5 s^2 + s / 20."
+            f"reconstruct needs a number or a map as its weight, not {weight!r}. For Gaussian "
+            "noise of deviation s on an image in [0, 1], start from 5 s^2 + s / 20."
         )
     arguments.check_penalty(regularizer, noise, huber_delta)
     arguments.require_number("rtol", rtol)
@@ -100,7 +100,8 @@ def reconstruct(
     if is_physics(operator):
         if batch_axis not in (None, 0) or channel_axis not in (None, 1):
             raise InputError(
-                "deepinv's unknown is (batch, channels, ...). Leave out batch_axis and channel_axis."
+                "deepinv's unknown is (batch, channels, ...). Leave out batch_axis and "
+                "channel_axis."
             )
         batch_axis, channel_axis = 0, 1
     request = Request(
@@ -195,7 +196,8 @@ class Request:
             raise
         except (RuntimeError, ValueError, IndexError, TypeError) as error:
             raise InputError(
-                f"The operator cannot take a {dtype_name(data)} measurement of shape {tuple(data.shape)}: {error}"
+                f"The operator cannot take a {dtype_name(data)} measurement of shape "
+                f"{tuple(data.shape)}: {error}"
             ) from error
         if unknown.is_complex() and layout.channels > 1 and self.channels != "joint":
             raise UnsupportedError("Complex images with several channels need channels='joint'.")

@@ -91,7 +91,7 @@ def start_iteration(
         linearisation and linearisation.converted(convert),
     )
     start = start and (convert(start[0]), convert(start[1]))
-    # Imported here, since each back end's library takes long to load and the other needs none of it.
+    # Imported here, since each back end's library is slow to load and of no use to the other.
     if backend == "fused":
         from tvrecon.kernels.fused import FusedIteration
 
@@ -143,7 +143,7 @@ def _solve(task: DenoisingTask, settings: Settings, facts: _Facts) -> Solution:
     if settings.tol == 0:
         exact[:] = False
     elif task.huber_delta is None:
-        for sample in np.flatnonzero(~exact & (facts.lightest >= spread)):
+        for sample in np.flatnonzero(~exact & (facts.lightest >= spread)).tolist():
             exact[sample] = _flatten_if_exact(iteration, sample, facts.lightest[sample])
     limit = ITERATION_LIMIT if settings.solver is None else _NAMED_SOLVER_LIMIT
     limit = limit if settings.max_iter is None else int(settings.max_iter)

@@ -52,7 +52,8 @@ def tensor_gap_sums(task: DenoisingTask, v: Tensor, w: Tensor) -> np.ndarray:
     distance = v - implied
     data_gap = distance * (distance / 2 + (implied - unbounded))
     differences = gradient.apply(v)
-    penalty_gap = dual.conjugate_terms(differences) - (differences * w).sum(ball.dim, keepdim=True)
+    inner = (differences * w).sum(ball.dim, keepdim=True)  # type: ignore[arg-type]
+    penalty_gap = dual.conjugate_terms(differences) - inner
     if task.huber_delta is not None:
         penalty_gap = penalty_gap + dual.terms(w)
     gap = sum(terms.clamp_min(0).flatten(1).sum(1) for terms in (data_gap, penalty_gap))
@@ -117,7 +118,7 @@ class _InPlace:
         for dim in self.ball.dim:  # type: ignore[union-attr]
             self.members = [part for member in self.members for part in member.split(1, dim)]
         self.scale = torch.empty_like(self.members[0], memory_format=torch.contiguous_format)
-        self.axes = []
+        self.axes: list[tuple[Any, ...]] = []
         for axis, spacing in enumerate(task.model.spacing):
             dim, inner = axis + 2, v.shape[axis + 2] - 1
             views = (w[:, :, axis], 0), (self.work, 0), (self.work, 1)

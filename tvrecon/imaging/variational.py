@@ -58,7 +58,8 @@ def solve_reconstruction(
     converged = status == "converged"
     if (status == "diverged").any():
         raise InputError(
-            "The iteration diverged. Check that the operator is linear, and that its norm is an upper bound."
+            "The iteration diverged. Check that the operator is linear, and that its norm is an "
+            "upper bound."
         )
     if rtol > 0 and not converged.all():
         warnings.warn(
@@ -76,7 +77,8 @@ def denoise_without_proof(
 ) -> tuple[Array, Figures]:
     if settings.backend not in ("auto", "torch"):
         raise UnsupportedError(
-            f"backend={settings.backend!r} covers Gaussian noise with 'tv' or 'huber'. Use backend='auto'."
+            f"backend={settings.backend!r} covers Gaussian noise with 'tv' or 'huber'. Use "
+            "backend='auto'."
         )
 
     def build(task: DenoisingTask) -> TVReconstruction:

@@ -34,7 +34,8 @@ def check_convertible(picture: Picture, format: str) -> None:
         )
     if max(picture.pixels.shape) > target.longest_side:
         raise InputError(
-            f"{format.upper()} holds at most {target.longest_side} pixels a side. Write PNG or TIFF."
+            f"{format.upper()} holds at most {target.longest_side} pixels a side. Write PNG or "
+            "TIFF."
         )
 
 

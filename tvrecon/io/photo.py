@@ -54,7 +54,7 @@ def without_palette_colour(picture: Picture) -> Picture:
 
 def _decode(image: Image.Image, format: str, admit: Admit, **native: Any) -> Picture:
     admit((image.height, image.width, len(image.getbands())), np.dtype("u1"))
-    metadata = portable_metadata(image) | {"native": native}
+    metadata: dict[str, Any] = portable_metadata(image) | {"native": native}
     if image.mode == "CMYK":
         return Picture(np.asarray(image), "YXS", format, colour="other", **metadata)
     if image.mode == "P":

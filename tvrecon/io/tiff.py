@@ -182,12 +182,9 @@ def _expand_palette(picture: Picture, indices: np.ndarray) -> Picture:
 def _options_for_conversion(picture: Picture) -> dict[str, Any]:
     is_cmyk = picture.colour == "other" and picture.format == "jpeg"
     has_samples = picture.axes.endswith("S") or picture.alpha is not None
-    options = {
-        "photometric": "rgb"
-        if picture.colour == "rgb"
-        else "separated"
-        if is_cmyk
-        else "minisblack",
+    not_rgb = "separated" if is_cmyk else "minisblack"
+    options: dict[str, Any] = {
+        "photometric": "rgb" if picture.colour == "rgb" else not_rgb,
         "planarconfig": "contig" if has_samples else None,
         "extrasamples": None if picture.alpha is None else ["unassalpha"],
         "compression": "zlib",
@@ -212,7 +209,7 @@ def write_stored(
     **overrides: Any,
 ) -> None:
     """Write an array in the stored order of axes, or an iterator of its pages or tiles."""
-    options = (picture.native or _options_for_conversion(picture)) | overrides
+    options: dict[str, Any] = (picture.native or _options_for_conversion(picture)) | overrides
     options.pop("sample_axis", None)
     is_imagej = options.pop("imagej", False)
     is_large = math.prod(shape) * dtype.itemsize > _CLASSIC_LIMIT
@@ -226,9 +223,9 @@ def write_stored(
         tags.append((tiff_metadata.XMP, "B", len(picture.xmp), picture.xmp, True))
     tags = list({tag[0]: tag for tag in tags}.values())
     kind = {"bigtiff": bigtiff, "byteorder": options.pop("byteorder", None), "imagej": is_imagej}
+    if not isinstance(data, np.ndarray):
+        options |= {"shape": shape, "dtype": dtype}
     with tifffile.TiffWriter(file, ome=False, **kind) as writer:
-        writer.write(
-            data, shape=shape, dtype=dtype, iccprofile=picture.icc, extratags=tags, **options
-        )
+        writer.write(data, iccprofile=picture.icc, extratags=tags, **options)
     if picture.exif and has_exif:
         tiff_metadata.append_exif(file, picture.exif)

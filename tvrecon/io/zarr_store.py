@@ -99,7 +99,8 @@ def _image_of(group: Any) -> tuple[list[str], list[str] | None, dict[str, float]
         arrays = sorted(group.array_keys())
         if len(arrays) != 1:
             raise UnsupportedError(
-                f"It is a group of {len(arrays)} arrays, and no OME-Zarr image. Give the path of one."
+                f"It is a group of {len(arrays)} arrays, and no OME-Zarr image. Give the path of "
+                "one."
             )
         return arrays, None, {}
     image = multiscales[0]

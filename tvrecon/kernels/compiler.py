@@ -20,19 +20,20 @@ Kernel = Callable[..., None]
 _log = logging.getLogger("tvrecon")
 _variants: dict[str, Variant] = {}
 _kernels: dict[tuple[Callable[[str], Kernel], Variant], Kernel] = {}
+_announced: set[Variant] = set()
 _lock = threading.Lock()
 
 
 class _Announcer(event.Listener):
-    """Says, once, that a pause is a compilation. Loading from the cache says nothing."""
+    """Says, once for a variant, that a pause is a compilation. Loading from disk says nothing."""
 
-    def __init__(self) -> None:
-        self.announced = False
+    def __init__(self, variant: Variant) -> None:
+        self.variant = variant
 
     def on_start(self, _event: Any) -> None:
-        if not self.announced:
+        if self.variant not in _announced:
             _log.info("Compiling a kernel for this kind of image; it is kept for next time.")
-        self.announced = True
+        _announced.add(self.variant)
 
     def on_end(self, _event: Any) -> None:
         pass
@@ -53,7 +54,7 @@ def variant_named(key: str) -> Variant:
 def compiled(build: Callable[[str], Kernel], variant: Variant, arguments: tuple) -> Kernel:
     """The function that ``build`` makes for this variant, compiled to run without the GIL."""
     if (build, variant) not in _kernels:
-        with _lock, event.install_listener("numba:compile", _Announcer()):
+        with _lock, event.install_listener("numba:compile", _Announcer(variant)):
             if (build, variant) not in _kernels:
                 _kernels[build, variant] = _compile(build, variant, arguments)
     return _kernels[build, variant]

@@ -129,7 +129,7 @@ class _SlabUpdate:
 
     def _dual_step(self, v_bar: list[Value] | None, has_right: Value | None) -> None:
         here = [self._load(buffer) for buffer in self.v_bar_before]
-        ascent = []
+        ascent: list[Value] = []
         for channel, buffer in enumerate(self.v_bar_before):
             for axis, step in enumerate(self.difference_steps):
                 if axis == 0:

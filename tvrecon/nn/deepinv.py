@@ -24,9 +24,9 @@ class TVDenoiser(_deepinv.models.Denoiser):  # type: ignore[name-defined]
     The keywords are those of `tvrecon.nn.TVDenoise`. As in deepinv, channels are separate.
     """
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, *, channels: str = "separate", **options: Any) -> None:
         super().__init__()
-        self.layer = TVDenoise(**{"channels": "separate"} | options)
+        self.layer = TVDenoise(channels=channels, **options)
 
     def forward(self, x: Tensor, sigma: Any = None, ths: Any = None, **_unused: Any) -> Tensor:
         return self.layer(x, sigma if ths is None else ths)
@@ -38,10 +38,10 @@ class TVPrior(_deepinv.optim.Prior):  # type: ignore[name-defined]
     The keywords are those of `tvrecon.nn.TVDenoise`. As in deepinv, channels are separate.
     """
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, *, channels: str = "separate", **options: Any) -> None:
         super().__init__()
         self.explicit_prior = True
-        self.layer = TVDenoise(**{"channels": "separate"} | options)
+        self.layer = TVDenoise(channels=channels, **options)
 
     def fn(self, x: Tensor, *_arguments: Any, **_unused: Any) -> Tensor:
         layer = self.layer

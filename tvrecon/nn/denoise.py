@@ -95,7 +95,8 @@ class TVDenoise(nn.Module):
         arguments.box(bounds)
         if gradient == "unrolled" and (tol or backend == "fused"):
             raise InputError(
-                "Unrolling runs a fixed number of torch steps: give iterations, and no tol or backend."
+                "Unrolling runs a fixed number of torch steps: give iterations, and no tol or "
+                "backend."
             )
         if gradient == "unrolled" and iterations is None:
             iterations = _UNROLLED_ITERATIONS
@@ -139,7 +140,8 @@ class TVDenoise(nn.Module):
             arguments.require_number("weight", weight)
         elif isinstance(weight, Tensor) and weight.ndim not in (0, 1, x.ndim):
             raise InputError(
-                f"A weight has 0, 1 or {x.ndim} axes, like the input, not shape {tuple(weight.shape)}."
+                f"A weight has 0, 1 or {x.ndim} axes, like the input, not shape "
+                f"{tuple(weight.shape)}."
             )
         if x.numel() == 0:
             return x.clone()

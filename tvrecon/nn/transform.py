@@ -44,14 +44,15 @@ class DenoiseTransform(v2.Transform):
             raise InputError(
                 f"An image is (..., channels, height, width), not {tuple(image.shape)}."
             )
-        options = {"channels": "rgb" if image.shape[-3] == 3 else "joint"} | self.options
+        options = dict(self.options)
+        options.setdefault("channels", "rgb" if image.shape[-3] == 3 else "joint")
         result: Tensor = denoise(
             image.reshape(-1, *image.shape[-3:]),
             self.weight,
             batch_axis=0,
             channel_axis=1,
             **options,
-        )  # type: ignore[arg-type, assignment]
+        )
         if image.dtype == torch.bool:
             result = result > 0.5
         elif not image.is_floating_point():

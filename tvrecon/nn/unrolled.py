@@ -134,7 +134,8 @@ class UnrolledABPD(nn.Module):
         axes = len(self.model.spacing)
         if start.ndim != axes + 2:
             raise InputError(
-                f"The measurement must be a batch, whose images have {axes + 2} axes, not {tuple(start.shape)}."
+                f"The measurement must be a batch, whose images have {axes + 2} axes, not "
+                f"{tuple(start.shape)}."
             )
         shared = [-axes - 2] * (not self.separate) + [-axes - 1] * self.model.isotropic
         box, ball = Box(self.model.low, self.model.high), L21Ball(self.initial_weight, shared)

@@ -76,8 +76,8 @@ class Blur(LinearOperator):
             )
 
     def _spectrum(self, shape: list[int], x: Tensor, *, centred: bool = False) -> Tensor:
-        key = (*shape, x.dtype, x.device, centred, torch.is_inference_mode_enabled())
         is_constant = not (self.kernel.requires_grad or torch.compiler.is_compiling())
+        key = (*shape, x.dtype, x.device, centred, is_constant and torch.is_inference_mode_enabled())
         if is_constant and key in self._spectra:
             return self._spectra[key]
         kernel = matching(self.kernel, x)
@@ -157,9 +157,7 @@ class Blur(LinearOperator):
             return result
         shape = [_fast_length(wide.shape[axis]) for axis in self._axes]
         full = self._filter(wide, self._spectrum(shape, x), shape)
-        return full[
-            (..., *(slice(k - 1, k - 1 + n) for k, n in zip(self.kernel.shape, sizes, strict=True)))
-        ]
+        return _window(full, [taps - 1 for taps in self.kernel.shape], sizes)
 
     def apply_adjoint(self, y: Tensor) -> Tensor:
         self._check(y)
@@ -179,7 +177,7 @@ class Blur(LinearOperator):
             y, [n for taps in reversed(self.kernel.shape) for n in (taps - 1, 0)]
         )
         full = self._filter(shifted, self._spectrum(shape, y).conj(), shape)
-        return self._folded(full[(..., *(slice(size) for size in wide_sizes))])
+        return self._folded(_window(full, [0] * len(shape), wide_sizes))
 
     def normal(self, x: Tensor) -> Tensor:
         """With one pair of FFTs where the boundary commutes with the blur."""
@@ -195,12 +193,7 @@ class Blur(LinearOperator):
         spectrum = self._spectrum(shape, x, centred=True)
         full = self._filter(wide, spectrum * spectrum.conj(), shape)
         starts = [is_mirrored * (taps - 1) for taps in self.kernel.shape]
-        return full[
-            (
-                ...,
-                *(slice(k, k + x.shape[axis]) for k, axis in zip(starts, self._axes, strict=True)),
-            )
-        ]
+        return _window(full, starts, [x.shape[axis] for axis in self._axes])
 
     def resolvent(self, z: Tensor, step: Any) -> Tensor | None:
         if self.boundary != "circular" or z.is_complex():
@@ -222,6 +215,12 @@ class Blur(LinearOperator):
         return math.sqrt(rows.max() * absolute.apply_adjoint(torch.ones_like(rows)).max()) * (
             1 + 1e-12
         )
+
+
+def _window(x: Tensor, starts: list[int], sizes: list[int]) -> Tensor:
+    for axis in range(-len(sizes), 0):
+        x = x.narrow(axis, starts[axis], sizes[axis])
+    return x
 
 
 def _fast_length(size: int) -> int:

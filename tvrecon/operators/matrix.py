@@ -21,7 +21,7 @@ _LARGEST_SVD = 2000  # rows or columns, whichever are fewer
 def _as_tensor(matrix: Any) -> Tensor:
     if hasattr(matrix, "tocoo"):  # SciPy's sparse types
         coo = matrix.tocoo()
-        indices = np.stack([coo.row, coo.col]).astype(np.int64)
+        indices = to_tensor(np.stack([coo.row, coo.col]).astype(np.int64))
         matrix = torch.sparse_coo_tensor(indices, coo.data, coo.shape, check_invariants=True)
     if is_tensor(matrix) and matrix.layout != torch.strided:
         return matrix.to_sparse_coo().coalesce()

@@ -78,8 +78,9 @@ class Linear(LinearOperator):
             def pull(y: Tensor) -> Tensor:
                 if y.shape != image.shape or not image.requires_grad:
                     raise InputError(
-                        f"The function must map shape {self.shape} to the measurement's, {tuple(y.shape)}, "
-                        f"with torch operations that autograd can follow. It returns {tuple(image.shape)}."
+                        f"The function must map shape {self.shape} to the measurement's, "
+                        f"{tuple(y.shape)}, with torch operations that autograd can follow. It "
+                        f"returns {tuple(image.shape)}."
                     )
                 keep = torch.is_grad_enabled() and y.requires_grad
                 return torch.autograd.grad(image, origin, y.to(image.dtype), True, keep)[0]
@@ -132,6 +133,7 @@ def as_operator(operator: Any) -> LinearOperator:
     if callable(operator) and callable(getattr(operator, "adjoint", None)):
         return Linear(operator, adjoint=operator.adjoint)
     raise InputError(
-        f"A {type(operator).__name__} is not an operator. Use one from tvrecon.operators, a matrix, "
-        "deepinv's physics, or tvrecon.operators.Linear(function, shape) for a linear function."
+        f"A {type(operator).__name__} is not an operator. Use one from tvrecon.operators, a "
+        "matrix, deepinv's physics, or tvrecon.operators.Linear(function, shape) for a linear "
+        "function."
     )

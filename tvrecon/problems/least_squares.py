@@ -33,7 +33,8 @@ def _system(matrix: Array, b: Array) -> tuple[Tensor, Tensor]:
     matrix, b = to_tensor(matrix), to_tensor(b)
     if matrix.ndim != 2 or b.shape != matrix.shape[:1]:
         raise InputError(
-            f"Give an (m, n) matrix and m values, not shapes {tuple(matrix.shape)} and {tuple(b.shape)}."
+            f"Give an (m, n) matrix and m values, not shapes {tuple(matrix.shape)} and "
+            f"{tuple(b.shape)}."
         )
     matrix = matrix if matrix.is_floating_point() else matrix.double()
     return matrix, b.to(matrix)

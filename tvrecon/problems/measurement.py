@@ -36,7 +36,8 @@ class NormalisedOperator(LinearOperator):
         if image.shape != measurement.shape:
             raise InputError(
                 f"The operator gives shape {tuple(image.shape)}, but the measurement has "
-                f"{tuple(measurement.shape)}. Check the operator's adjoint and the measurement's axes."
+                f"{tuple(measurement.shape)}. Check the operator's adjoint and the measurement's "
+                "axes."
             )
         self._image_shape, self._image_is_complex = image.shape, image.is_complex()
         self.gain = 1.0

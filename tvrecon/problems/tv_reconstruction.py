@@ -191,9 +191,8 @@ def _proximal_data_term(
             data_terms.LeastSquares(operator, data), lambda z, step: z / (1 + step * diagonal)
         )
     elif box is None and operator.resolvent(example, 1.0) is not None:
-        term = data_terms.InvertedLeastSquares(
-            data_terms.LeastSquares(operator, data), operator.resolvent
-        )  # type: ignore[arg-type]
+        squares = data_terms.LeastSquares(operator, data)
+        term = data_terms.InvertedLeastSquares(squares, operator.resolvent)  # type: ignore[arg-type]
     else:
         return None
     return data_terms.WithinBox(term, box) if box else term

@@ -53,11 +53,12 @@ class ABPD(TwoSequenceSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         starts = {"gamma0": self.gamma0, "beta0": self.beta0}
-        require_positive(**{name: value for name, value in starts.items() if value != "norm"})  # type: ignore[arg-type]
+        require_positive(**{name: value for name, value in starts.items() if value != "norm"})
         is_count = isinstance(self.period, int) and self.period >= 2
         if not is_count and self.period not in (None, "a-priori", "adaptive"):
             raise InputError(
-                f"period must be a whole number >= 2, 'a-priori' or 'adaptive', not {self.period!r}."
+                "period must be a whole number >= 2, 'a-priori' or 'adaptive', not "
+                f"{self.period!r}."
             )
 
     @abstractmethod

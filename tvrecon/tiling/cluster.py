@@ -43,7 +43,8 @@ def connect(address: str) -> Iterator[Any]:
             versions = {"none"}
         if versions != {tvrecon.__version__}:
             raise InputError(
-                f"Install tvrecon {tvrecon.__version__} on every worker; they have {', '.join(sorted(versions))}."
+                f"Install tvrecon {tvrecon.__version__} on every worker; they have "
+                f"{', '.join(sorted(versions))}."
             )
         yield client
 

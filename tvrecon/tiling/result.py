@@ -15,7 +15,7 @@ from tvrecon.windows import Window, extent, overlap, relative
 
 @dataclass(frozen=True)
 class Stitched:
-    """Reads any window of the result, rounded to ``dtype``. What no sample covers is the input's."""
+    """Reads a window of the result, rounded to ``dtype``. What no sample covers is the input's."""
 
     source: BlockStore
     parts: list[tuple[Volume, BlockStore]]

@@ -79,7 +79,8 @@ def tile_layout(
     ):
         if max(tile()) == 1:
             raise InputError(
-                f"{format_size(task_bytes)} for each task is too little for a tile. Allow more memory."
+                f"{format_size(task_bytes)} for each task is too little for a tile. Allow more "
+                "memory."
             )
         cuts[int(np.argmax(tile()))] += 1
     return tuple(tile()), halo

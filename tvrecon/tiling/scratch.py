@@ -36,7 +36,8 @@ def require_space(needs: dict[Path, int], cure: str) -> None:
     for folder, size in by_disk.values():
         if size > (free := shutil.disk_usage(folder).free):
             raise InputError(
-                f"This needs up to {format_size(size)} of disk in {folder}, where {format_size(free)} are free. {cure}"
+                f"This needs up to {format_size(size)} of disk in {folder}, where "
+                f"{format_size(free)} are free. {cure}"
             )
 
 
@@ -91,8 +92,8 @@ def _adopt(
                 else f"its {', '.join(changed)} differed"
             )
             raise InputError(
-                f"An unfinished job for this output is in {folder}, but {cause}. Run it as before to "
-                "go on, or add --overwrite to start again."
+                f"An unfinished job for this output is in {folder}, but {cause}. Run it as before "
+                "to go on, or add --overwrite to start again."
             )
         record.unlink()
     for leftover in folder.iterdir():
