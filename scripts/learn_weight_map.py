@@ -15,7 +15,15 @@ from tvrecon.evaluation import psnr
 from tvrecon.evaluation.sheets import as_png, picture_sheet
 from tvrecon.nn import TVDenoise
 
-TRAINING = ["astronaut", "brick", "chelsea", "gravel", "immunohistochemistry", "motorcycle", "rocket"]
+TRAINING = [
+    "astronaut",
+    "brick",
+    "chelsea",
+    "gravel",
+    "immunohistochemistry",
+    "motorcycle",
+    "rocket",
+]
 HELD_OUT = ["camera", "coffee", "coins", "moon", "page"]
 NOISE, STEPS, BATCH, PATCH = 0.1, 1000, 8, 64
 

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -27,8 +28,8 @@ from tvrecon.experiments.measurements import column_mask
 from tvrecon.operators import Blur, FourierSampling, LinearOperator, Mask
 
 ACCURACY = 1e-3
-PDCP_STEPS = 100, 30, 10, 3, 1, 0.3
-INNER_ITERATIONS, INNER_STEPS = (1, 2, 5, 10), (0.3, 0.03, 0.01)
+PDCP_STEPS = 5, 10, 3, 2, 20, 1, 50
+INNER_ITERATIONS, INNER_STEPS = (1, 2, 5, 10), (0.3, 0.1, 0.01)
 _PATIENCE = 20.0  # seconds
 
 
@@ -123,11 +124,12 @@ def peer_time(problem: Problem, solver: Any, goal: float, limit: float) -> tuple
 
 def _row(name: str, problem: Problem) -> list[str]:
     solve = partial(tvrecon.reconstruct, problem.measurement, problem.operator, problem.weight)
-    optimum = problem.objective(solve(rtol=0, max_iter=2000))
+    optimum = problem.objective(solve(rtol=0, max_iter=1500))
     count, ours = time_to(
-        lambda count: solve(rtol=0, max_iter=count),
+        lambda count: solve(max_iter=count),
         lambda x: problem.objective(x) / optimum - 1,
         ACCURACY,
+        guess=8,
     )
     best: dict[str, tuple[float, int, str]] = {}
     for setting, solver in peer_solvers(problem.weight):
@@ -155,4 +157,5 @@ def race() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", tvrecon.ConvergenceWarning)
     measuring.run_parts(["deepinv"], race)

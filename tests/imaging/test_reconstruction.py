@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from tests.support import convex
-from tests.support.data import blocks, crop, needs_cuda, noisy, rms
+from tests.support.data import blocks, crop, needs_cuda, noisy, paper_image, rms
 from tvrecon import ConvergenceWarning, InputError, denoise, reconstruct
 from tvrecon.evaluation import psnr
 from tvrecon.operators import Blur, Downsample, FourierSampling, Linear, Mask, Matrix
@@ -196,3 +196,42 @@ def test_on_cuda(name):
     measured = OPERATORS[name](torch.from_numpy(blocks(SHAPE)))
     results = [reconstruct(measured.to(d), OPERATORS[name], 0.02) for d in ("cuda", "cpu")]
     assert results[0].is_cuda and rms(results[0].cpu(), results[1]) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"channels": "separate", "weight": np.array([0.01, 0.03, 0.1])[:, None, None, None]},
+        {"channels": "rgb", "regularizer": "huber"},
+        {"weight": RNG.random(SHAPE) / 10, "isotropic": False},
+        {"bounds": (0.3, 0.7), "batch_axis": None, "spacing": (3, 1, 1)},
+    ],
+)
+def test_the_fused_path_and_the_general_solver_agree(options):
+    measured, blur = blocks((3, 2, *SHAPE)), Blur.gaussian(0.6)
+    options = {"weight": 0.03, "channel_axis": 0, "batch_axis": 1, "rtol": 1e-5} | options
+    fused, report = reconstruct(measured, blur, full_output=True, **options)
+    general = reconstruct(measured, blur, solver="abpd-pgs-adaptive", **options)
+    assert report.backend == "fused" and rms(fused, general) < 1e-4
+
+
+def test_gradients_pass_through_the_cosine_transform():
+    measured = torch.from_numpy(blocks((5, 4))).requires_grad_()
+    blur = Blur.gaussian(0.5)
+    assert torch.autograd.gradcheck(lambda z: blur.resolvent(z, 3.0), measured)
+    solved = blur.resolvent(measured, 3.0)
+    torch.testing.assert_close(solved + 3 * blur.adjoint(blur(solved)), measured)
+
+
+def test_deblurring_boat_with_the_defaults_ends_near_the_optimum():
+    def blurred(x):
+        return ndimage.gaussian_filter(x, 2.0)
+
+    def objective(x):
+        rows, columns = (np.diff(x, axis=k, append=x.take([-1], k)) for k in (0, 1))
+        return np.sum((blurred(x) - measured) ** 2) / 2 + 1e-3 * np.hypot(rows, columns).sum()
+
+    measured = noisy(blurred(paper_image("boat")), 0.01)
+    result = reconstruct(measured.astype(np.float32), Blur.gaussian(2.0), 1e-3)
+    optimum = reconstruct(measured, Blur.gaussian(2.0), 1e-3, rtol=0, max_iter=400)
+    assert abs(objective(result.astype(float)) / objective(optimum) - 1) < 1e-4

@@ -81,7 +81,7 @@ def test_each_sample_is_as_if_alone(gradient):
 
 def test_a_weight_for_each_channel(gradient):
     x, weights = batch(2, 2, 6, 6), torch.tensor([0.05, 0.3]).reshape(1, 2, 1, 1)
-    layer = TVDenoise(gradient=gradient, channels="separate")
+    layer = TVDenoise(gradient=gradient, channels="separate", iterations=50)
     assert_close(layer(x, weights)[:, 1:], layer(x[:, 1:], weights[0, 1, 0, 0]))
     with pytest.raises(InputError, match="separate"):
         TVDenoise(gradient=gradient)(x, weights)

@@ -27,7 +27,9 @@ def test_the_transform_denoises_images_and_passes_the_rest():
     video = pipeline(tv_tensors.Video(torch.stack([pixels, 255 - pixels])))
     assert torch.equal(video[0], expected)
     picture = pipeline(Image.fromarray(torch.cat([pixels, pixels[:1]]).permute(1, 2, 0).numpy()))
-    assert np.array_equal(np.moveaxis(np.asarray(picture), -1, 0), torch.cat([expected, pixels[:1]]))
+    assert np.array_equal(
+        np.moveaxis(np.asarray(picture), -1, 0), torch.cat([expected, pixels[:1]])
+    )
 
 
 def test_the_adapters_agree_with_deepinvs_own():
@@ -58,8 +60,8 @@ def test_inside_deepinvs_optimiser(physics, plug_and_play):
 
 
 def test_inside_deepinvs_unfolded_model(physics):
-    model = deepinv.unfolded.unfolded_builder(
-        "PGD",
+    model = deepinv.optim.PGD(
+        unfold=True,
         prior=TVPrior(),
         data_fidelity=deepinv.optim.L2(),
         params_algo={"stepsize": [1.0] * 3, "lambda": [0.3] * 3},

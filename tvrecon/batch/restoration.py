@@ -47,7 +47,7 @@ class Restoration(Operation):
         arrangement: Arrangement,
         threads: int | None,
     ) -> tuple[np.ndarray, Report]:
-        if threads:
+        if threads and threads < torch.get_num_threads():
             torch.set_num_threads(threads)
         names = "regularizer", "noise", "rtol", "max_iter"
         keywords = arrangement.keywords | {name: getattr(self, name) for name in names}

@@ -154,16 +154,16 @@ def denoise(
 
     if is_provable:
         x, figures = _solve_with_proof(task, settings, image)
+        used = settings.backend_for(data)
     else:
         from tvrecon.imaging.variational import denoise_without_proof
 
-        x, figures = denoise_without_proof(task, settings, regularizer, noise)
+        x, figures, used = denoise_without_proof(task, settings, regularizer, noise)
     result = astype(layout.from_task(x), arguments.result_dtype(dtype_name(image)))
     if not full_output:
         return result
     figures = {name: to_numpy(values) for name, values in figures.items()}
-    name = settings.backend_for(data) if is_provable else "torch"
-    return result, make_report(layout, name, weight=means(weights), sigma=sigmas, **figures)
+    return result, make_report(layout, used, weight=means(weights), sigma=sigmas, **figures)
 
 
 def _solve_with_proof(

@@ -15,6 +15,7 @@ from tvrecon.imaging import arguments
 from tvrecon.imaging.arguments import Bounds
 from tvrecon.imaging.layout import Layout, checked_axis
 from tvrecon.imaging.report import make_report
+from tvrecon.imaging.solving import Settings
 from tvrecon.imaging.statistics import means
 from tvrecon.imaging.variational import needs_float64, prior_weight, solve_reconstruction
 from tvrecon.operators.base import LinearOperator
@@ -74,7 +75,8 @@ def reconstruct(
     channels, isotropic, spacing, regularizer, noise, huber_delta
         As in `denoise`.
     solver : str or Solver, optional
-        By default ABPD-PGS with the adaptive restart.
+        By default ABPD-PGS: on the fused kernels in turn with the data term's proximal map, where
+        that has a closed form and no gradient is needed, and otherwise with the adaptive restart.
 
     Examples
     --------
@@ -124,7 +126,7 @@ def reconstruct(
         problem, layout, weights = request.build(data)
         if request.operator.any_precision and needs_float64(problem, rtol):
             problem = request.build(data.to(torch.promote_types(data.dtype, torch.float64)))[0]
-        x, figures = solve_reconstruction(problem, rtol, max_iter, solver)
+        x, figures, backend = solve_reconstruction(problem, Settings(rtol, max_iter, solver))
         x = x.movedim(list(range(len(layout.leading))), layout.leading)
         if x.is_complex():
             x = x.to(torch.promote_types(data.dtype, torch.complex64))
@@ -136,11 +138,8 @@ def reconstruct(
                 else astype(x, arguments.result_dtype(dtype_name(measurement)))
             )
     result = x if stays_tensor else to_numpy(x)
-    return (
-        (result, make_report(layout, "torch", weight=means(weights), **figures))
-        if full_output
-        else result
-    )
+    report = make_report(layout, backend, weight=means(weights), **figures)
+    return (result, report) if full_output else result
 
 
 @dataclass(frozen=True)

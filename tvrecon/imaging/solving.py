@@ -20,7 +20,7 @@ from tvrecon.resources import usable_cores
 DEFAULT_ACCURACY = 0.01  # of the smaller of the weight and the standard deviation
 ITERATION_LIMIT = 1_000_000
 _NAMED_SOLVER_LIMIT = 100_000
-_MOST_FUSED_CHANNELS = 64  # Joint channels are unrolled, so compiling takes longer with each.
+MOST_FUSED_CHANNELS = 64  # Joint channels are unrolled, so compiling takes longer with each.
 SAFE_EXPONENT = 24  # Squares of such values, times late steps, stay inside float32's range.
 
 
@@ -51,6 +51,11 @@ class Settings:
                 f"backend={self.backend!r} runs only the default solver. Leave out one of the two."
             )
 
+    def threads_for(self, data: Array) -> int:
+        # A DataLoader's worker, for one, has told torch to keep to a single thread.
+        most = namespace(data).get_num_threads() if is_tensor(data) else math.inf
+        return self.threads or int(min(usable_cores(), most))
+
     def backend_for(self, data: Array) -> str:
         on_cpu = not is_tensor(data) or data.device.type == "cpu"
         if self.backend == "fused" and not on_cpu:
@@ -59,7 +64,7 @@ class Settings:
             )
         if self.backend != "auto":
             return self.backend
-        fits = on_cpu and self.solver is None and data.shape[1] <= _MOST_FUSED_CHANNELS
+        fits = on_cpu and self.solver is None and data.shape[1] <= MOST_FUSED_CHANNELS
         return "fused" if fits else "torch"
 
 
@@ -81,10 +86,7 @@ def start_iteration(
 ) -> Iteration:
     """A back end on the task, which is converted to the arrays that the back end takes."""
     backend = settings.backend_for(task.data)
-    threads = settings.threads or usable_cores()
-    if is_tensor(task.data) and settings.threads is None:
-        # A DataLoader's worker, for one, has told torch to keep to a single thread.
-        threads = min(threads, namespace(task.data).get_num_threads())
+    threads = settings.threads_for(task.data)
     convert = to_numpy if backend == "fused" else to_tensor
     task, linearisation = (
         task.converted(convert),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from tvrecon.arrays import Array, is_tensor, like, to_tensor
 from tvrecon.errors import ConvergenceWarning, InputError, UnsupportedError
+from tvrecon.imaging import alternation
 from tvrecon.imaging.solving import Settings
 from tvrecon.model import DenoisingTask
 from tvrecon.operators.blocks import Identity
@@ -49,11 +49,17 @@ def needs_float64(problem: TVReconstruction, rtol: float | None) -> bool:
 
 
 def solve_reconstruction(
-    problem: TVReconstruction, rtol: float | None, max_iter: int | None, solver: Any
-) -> tuple[Tensor, Figures]:
-    rtol = DEFAULT_RTOL if rtol is None else rtol
-    limit = ITERATION_LIMIT if max_iter is None else int(max_iter)
-    result = solve(problem, solver, tol=rtol, max_iter=limit, check_every=_CHECK_EVERY, warn=False)
+    problem: TVReconstruction, settings: Settings
+) -> tuple[Tensor, Figures, str]:
+    """The image, each sample's figures, and the back end. ``settings.tol`` is the residual."""
+    rtol = DEFAULT_RTOL if settings.tol is None else settings.tol
+    limit = ITERATION_LIMIT if settings.max_iter is None else int(settings.max_iter)
+    solver, backend, interval = settings.solver, "torch", _CHECK_EVERY
+    # A fixed number of iterations means the same ones with and without a gradient.
+    if solver is None and settings.backend == "auto" and rtol and alternation.applies(problem):
+        solver = alternation.Alternation(settings.threads_for(problem.x0))
+        backend, interval = "fused", alternation.CHECK_EVERY
+    result = solve(problem, solver, tol=rtol, max_iter=limit, check_every=interval, warn=False)
     status, iterations, residual = np.atleast_1d(result.status, result.iterations, result.residual)
     converged = status == "converged"
     if (status == "diverged").any():
@@ -69,12 +75,12 @@ def solve_reconstruction(
             stacklevel=3,
         )
     figures = {"iterations": iterations, "converged": converged, "residual": residual}
-    return problem.image(result.x), figures
+    return problem.image(result.x), figures, backend
 
 
 def denoise_without_proof(
     task: DenoisingTask, settings: Settings, regularizer: str, noise: str
-) -> tuple[Array, Figures]:
+) -> tuple[Array, Figures, str]:
     if settings.backend not in ("auto", "torch"):
         raise UnsupportedError(
             f"backend={settings.backend!r} covers Gaussian noise with 'tv' or 'huber'. Use "
@@ -97,5 +103,5 @@ def denoise_without_proof(
     with torch.set_grad_enabled(torch.is_grad_enabled() and is_tensor(task.data)):
         problem = build(tensors)
         problem = build(tensors.in_float64()) if needs_float64(problem, settings.tol) else problem
-        x, figures = solve_reconstruction(problem, settings.tol, settings.max_iter, settings.solver)
-    return like(x, task.data).clip(task.model.low, task.model.high), figures
+        x, figures, backend = solve_reconstruction(problem, settings)
+    return like(x, task.data).clip(task.model.low, task.model.high), figures, backend

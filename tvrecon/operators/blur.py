@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import Array, to_tensor
+from tvrecon.arrays import Array, to_numpy, to_tensor
 from tvrecon.errors import InputError
 from tvrecon.operators.base import LinearOperator, matching
 
@@ -77,7 +77,13 @@ class Blur(LinearOperator):
 
     def _spectrum(self, shape: list[int], x: Tensor, *, centred: bool = False) -> Tensor:
         is_constant = not (self.kernel.requires_grad or torch.compiler.is_compiling())
-        key = (*shape, x.dtype, x.device, centred, is_constant and torch.is_inference_mode_enabled())
+        key = (
+            *shape,
+            x.dtype,
+            x.device,
+            centred,
+            is_constant and torch.is_inference_mode_enabled(),
+        )
         if is_constant and key in self._spectra:
             return self._spectra[key]
         kernel = matching(self.kernel, x)
@@ -137,6 +143,11 @@ class Blur(LinearOperator):
     def _is_direct(self) -> bool:
         return self.kernel.numel() <= _MOST_DIRECT_TAPS
 
+    @property
+    def _is_mirrored(self) -> bool:
+        """Whether blurring commutes with the mirroring at the edges."""
+        return self.boundary == "reflect" and self.is_symmetric and not self.kernel.requires_grad
+
     def apply(self, x: Tensor) -> Tensor:
         self._check(x)
         if x.is_complex():
@@ -181,9 +192,7 @@ class Blur(LinearOperator):
 
     def normal(self, x: Tensor) -> Tensor:
         """With one pair of FFTs where the boundary commutes with the blur."""
-        is_mirrored = (
-            self.boundary == "reflect" and self.is_symmetric and not self.kernel.requires_grad
-        )
+        is_mirrored = self._is_mirrored
         if x.is_complex() or self._is_direct or not (is_mirrored or self.boundary == "circular"):
             return super().normal(x)
         wide = self._extended(x, times=2) if is_mirrored else x
@@ -196,9 +205,14 @@ class Blur(LinearOperator):
         return _window(full, starts, [x.shape[axis] for axis in self._axes])
 
     def resolvent(self, z: Tensor, step: Any) -> Tensor | None:
+        shape = [z.shape[axis] for axis in self._axes]
+        if self._is_mirrored and z.device.type == "cpu" and not z.is_complex():
+            # A mirrored image repeats at twice its size, so cosines are the eigenvectors.
+            doubled = self._spectrum([2 * size for size in shape], z, centred=True)
+            gain = 1 / (1 + step * _window(doubled.real, [0] * len(shape), shape) ** 2)
+            return _CosineFilter.apply(z, gain, self._axes)
         if self.boundary != "circular" or z.is_complex():
             return None
-        shape = [z.shape[axis] for axis in self._axes]
         spectrum = self._spectrum(shape, z, centred=True)
         return self._filter(z, 1 / (1 + step * (spectrum * spectrum.conj()).real), shape)
 
@@ -215,6 +229,23 @@ class Blur(LinearOperator):
         return math.sqrt(rows.max() * absolute.apply_adjoint(torch.ones_like(rows)).max()) * (
             1 + 1e-12
         )
+
+
+class _CosineFilter(torch.autograd.Function):
+    """Multiplication in the orthonormal cosine basis, for which torch has no transform."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, gain: Tensor, axes: tuple[int, ...]) -> Tensor:
+        from scipy import fft
+
+        ctx.gain, ctx.axes = gain, axes
+        options = {"axes": axes, "norm": "ortho", "workers": torch.get_num_threads()}
+        spectrum = fft.dctn(to_numpy(x), **options) * to_numpy(gain)
+        return torch.from_numpy(fft.idctn(spectrum, overwrite_x=True, **options)).to(x.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _CosineFilter.apply(grad, ctx.gain, ctx.axes), None, None
 
 
 def _window(x: Tensor, starts: list[int], sizes: list[int]) -> Tensor:

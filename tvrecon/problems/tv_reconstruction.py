@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import join_blocks, per_sample, split_blocks
+from tvrecon.arrays import join_blocks, per_sample, split_blocks, to_numpy
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.functions import data_terms
-from tvrecon.functions.base import Function, Zero
+from tvrecon.functions.base import Function, Number, Zero
 from tvrecon.functions.blocks import OfFirstBlock, block_sum
 from tvrecon.functions.penalties import PlusQuadratic, Quadratic
 from tvrecon.functions.sets import Box, L21Ball
 from tvrecon.functions.total_variation import HuberDual
-from tvrecon.model import HUBER_SHARE, TVModel
+from tvrecon.model import HUBER_SHARE, DenoisingTask, TVModel
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.blocks import BlockOperator, Identity, Scaled
 from tvrecon.operators.gradient import Gradient, SymmetrisedGradient, model_gradient
@@ -85,11 +85,14 @@ class TVReconstruction(SaddleProblem):
         weight = prior.weight.to(start.dtype) / divisor
 
         starts, rows, duals = _regulariser(prior, start, weight, self._spread)
+        self.prior, self._weight = prior, weight
+        self._least = 0.0 if noise == "poisson" else -math.inf
         self._shapes = [tuple(block.shape[1:]) for block in starts]
-        smooth, simple = (
-            None,
-            _proximal_data_term(operator, data, noise, box) if formulation == "auto" else None,
-        )
+        self.data_prox, is_separable = _proximal_data_term(operator, data, noise)
+        """The data term by itself, if its proximal map has a closed form."""
+        smooth, simple = None, None
+        if self.data_prox and formulation == "auto" and (is_separable or not box):
+            simple = data_terms.WithinBox(self.data_prox, box) if box else self.data_prox
         if simple is None and noise == "gaussian" and formulation != "dual":
             smooth = OfFirstBlock(data_terms.LeastSquares(operator, data), self._shapes)
         elif simple is None:
@@ -113,6 +116,25 @@ class TVReconstruction(SaddleProblem):
             dual_ratio=_DUAL_RATIO * unit,
             unit=unit,
         )
+
+    def denoising(self, data: Tensor, step: Number) -> DenoisingTask:
+        """The proximal step of the regulariser and the box, as a task of NumPy arrays."""
+        prior, space, spread = self.prior, data.shape[2:], self._spread.detach()
+        group = data.shape[1] if prior.separate_channels else 1
+        weight = self._weight * per_sample(step, self._weight)
+        weight = weight.expand(len(data), group, *weight.shape[2:]).flatten(0, 1)
+        delta = None
+        if prior.regularizer == "huber":
+            given = prior.huber_delta
+            delta = torch.full_like(spread, HUBER_SHARE) if given is None else given / spread
+        # A task has one box for all its samples.
+        low, high = (side / float(spread[0]) for side in (prior.model.low, prior.model.high))
+        return DenoisingTask(
+            data.reshape(len(weight), -1, *space),
+            weight.flatten() if weight[0].numel() == 1 else weight,
+            replace(prior.model, low=max(low, self._least), high=high),
+            None if delta is None else delta.repeat_interleave(group),
+        ).converted(to_numpy)
 
     def image(self, x: Tensor) -> Tensor:
         """The image that a primal variable stands for, in the operator's own shape and units."""
@@ -177,22 +199,15 @@ def _data_term(data: Tensor, noise: str) -> Function:
 
 
 def _proximal_data_term(
-    operator: NormalisedOperator, data: Tensor, noise: str, box: Box | None
-) -> Function | None:
-    """The data term and the box as one function, if its proximal map has a closed form."""
+    operator: NormalisedOperator, data: Tensor, noise: str
+) -> tuple[Function | None, bool]:
+    """The data term, if its proximal map has a closed form; and whether it is pixel by pixel."""
     example = operator.apply_adjoint(data)
-    term: Function
     if noise != "gaussian":
-        if not isinstance(operator.operator, Identity):
-            return None
-        term = _data_term(example, noise)
-    elif (diagonal := operator.diagonal(example)) is not None:
-        term = data_terms.InvertedLeastSquares(
-            data_terms.LeastSquares(operator, data), lambda z, step: z / (1 + step * diagonal)
-        )
-    elif box is None and operator.resolvent(example, 1.0) is not None:
-        squares = data_terms.LeastSquares(operator, data)
-        term = data_terms.InvertedLeastSquares(squares, operator.resolvent)  # type: ignore[arg-type]
-    else:
-        return None
-    return data_terms.WithinBox(term, box) if box else term
+        return _data_term(example, noise) if isinstance(operator.operator, Identity) else None, True
+    squares = data_terms.LeastSquares(operator, data)
+    if (diagonal := operator.diagonal(example)) is not None:
+        return data_terms.InvertedLeastSquares(squares, lambda z, t: z / (1 + t * diagonal)), True
+    if operator.resolvent(example, 1.0) is None:
+        return None, False
+    return data_terms.InvertedLeastSquares(squares, operator.resolvent), False  # type: ignore[arg-type]
