@@ -8,6 +8,7 @@ solvers:
   - {name: ic-pdps, label: IC-PDPS, iterate: best, tune: *ten}
   - {name: asgard+, label: ASGARD+, iterate: best, tune: *ten}
   - {name: abpd-pgs-restart, label: ABPD-PGS (restart), gamma0: norm, beta0: norm, iterate: best, tune: *ten}
-  - {name: abpd-pgs-adaptive, label: ABPD-PGS (adaptive)}  # one setting, not tuned
+  - {name: abpd-pgs-adaptive, label: ABPD-PGS (adaptive), tune: *ten}
+  - {name: abpd-pgs-adaptive, label: "ABPD-PGS (adaptive, not tuned)"}
 stop: {max_iter: 1000, kkt_relative: 1e-6, residual: scaled}
 seed: 0

@@ -14,6 +14,8 @@ from tvrecon.functions.penalties import PlusQuadratic, Quadratic
 from tvrecon.geometry import Diagonal, Entropy, Euclidean, Geometry, Point, moved
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.matrix import Matrix
+from tvrecon.operators.norms import check_adjoint
+from tvrecon.operators.wrappers import Linear
 
 ResidualForm = Literal["composite", "proximal", "scaled"]
 
@@ -55,7 +57,8 @@ class Objective:
             raise UnsupportedError(
                 f"This needs the proximal map of all of {self.name}, and with "
                 f"{type(self.smooth).__name__} in {self.name}1 that has no closed form. "
-                "abpd-pgs takes such a term by its gradient."
+                "Use a solver that takes it by its gradient, such as abpd-pgs, and stop on the "
+                "composite KKT residual."
             )
         return self._whole
 
@@ -134,6 +137,10 @@ class SaddleProblem:
             )
         if not isinstance(x0, Tensor) or not x0.is_floating_point():
             raise InputError("x0 must be a real floating-point tensor, such as torch.zeros(n).")
+        if isinstance(scale, int | float) and not scale > 0:
+            raise InputError(f"scale divides the residual, so it must be positive, not {scale}.")
+        if isinstance(operator, Linear) or not type(operator).__module__.startswith("tvrecon."):
+            check_adjoint(operator, x0)
         image = operator.apply(x0)
         if y0 is not None and y0.shape != image.shape:
             raise InputError(f"y0 has shape {tuple(y0.shape)}, but A x0 has {tuple(image.shape)}.")

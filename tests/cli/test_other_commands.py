@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from PIL import Image
+from PIL import Image, ImageOps
 from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio
 
@@ -92,3 +92,33 @@ def test_mistakes(arguments, status, words):
     save("black.png", np.zeros((3, 3)))
     assert words in tvrecon(*arguments.split(), status=status).stderr
     assert not Path("b.png").exists()
+
+
+def test_deblurring_a_jpeg_does_not_sharpen_its_artefacts():
+    clean = crop("astronaut", 96, color=True)
+    save("a.png", ndimage.gaussian_filter(clean, 1.5, axes=(0, 1)))
+    Image.open("a.png").save("a.jpg", quality=80)
+    tvrecon("deblur", "a.jpg", "b.png", "--gaussian", 1.5)
+    assert psnr(read("b.png"), clean) > psnr(read("a.jpg"), clean) + 2
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_mask_is_drawn_on_the_photograph_as_it_is_displayed(orientation):
+    pixels, exif = np.full((10, 14), 200, np.uint8), Image.Exif()
+    pixels[1:3, 2:5], exif[274] = 0, orientation
+    Image.fromarray(pixels).save("a.png", exif=exif)
+    ImageOps.invert(ImageOps.exif_transpose(Image.open("a.png"))).save("mask.bmp")
+    tvrecon("inpaint", "a.png", "b.png", "--mask", "mask.bmp")
+    assert_array_equal(read("b.png"), 200)
+
+
+def test_what_would_surprise_is_said(rng):
+    Image.fromarray(rng.poisson(100, (32, 32)).astype("u2")).save("dim.png")
+    Image.fromarray(rng.poisson(0.5, (32, 32)).astype("u2")).save("photons.png")
+    Image.new("L", (8, 8)).save("motion.jpg")
+    Path("motion.jpg").write_bytes(Path("motion.jpg").read_bytes() + b"....ftypmp42 video")
+    assert "5/65535" in tvrecon("denoise", "dim.png", "out", "--weight", 0.1).stderr
+    assert "few levels" in tvrecon("denoise", "photons.png", "out").stderr
+    assert "video" in tvrecon("denoise", "motion.jpg", "out").stderr
+    assert "original itself" in tvrecon("denoise", ".", ".").stderr
+    assert "512M" in tvrecon("denoise", ".", "out", "--memory", 512, status=2).stderr

@@ -3,7 +3,7 @@ import io
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from tests.support.data import blocks, crop, noisy
@@ -88,3 +88,10 @@ def test_separate_channels_get_their_own_weights():
     image = np.stack([noisy(clean, 0.02), noisy(clean, 0.2)])
     report = denoise(image, channel_axis=0, channels="separate", full_output=True)[1]
     assert report.channel_weights[1] > 8 * report.channel_weights[0]
+
+
+def test_a_page_of_clean_text_is_not_taken_for_clipped_noise():
+    page = Image.new("L", (400, 260), 255)
+    for top in range(0, 260, 13):
+        ImageDraw.Draw(page).text((top % 7, top), "The quick brown fox jumps over dogs. " * 3, 0)
+    assert denoise(np.asarray(page), full_output=True)[1].weight < 0.005

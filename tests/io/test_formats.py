@@ -220,3 +220,26 @@ def test_real_files_that_trip_readers(name):
     before, same, after = (cv2.imread(str(path)) for path in (source, "same.png", name))
     assert_array_equal(same, before)
     assert rms(before.astype(float), after) < 6
+
+
+def test_a_narrow_noisy_png(rng):
+    pixels = rng.integers(0, 256, (2000, 2), np.uint8)
+    Image.fromarray(pixels).save("a.png")
+    tvrecon("denoise", "a.png", "b.png", "--weight", 0)
+    assert np.array_equal(Image.open("b.png"), pixels)
+
+
+@pytest.mark.parametrize("target", ["b.tif", "b.bmp"])
+def test_malformed_exif_does_not_cost_the_image(target):
+    Image.new("L", (8, 6), 9).save("a.png", exif=b"Exif\0\0nonsense here")
+    tvrecon("denoise", "a.png", target)
+    assert np.array_equal(Image.open(target), np.full((6, 8), 9))
+
+
+def test_a_huge_text_chunk_does_not_cost_the_exif():
+    text, exif = PngImagePlugin.PngInfo(), Image.Exif()
+    text.add_text("Comment", "x" * 2**21, zip=True)
+    exif[274] = 6
+    Image.new("L", (8, 6)).save("a.png", exif=exif, pnginfo=text)
+    tvrecon("denoise", "a.png", "b.jpg")
+    assert Image.open("b.jpg").getexif()[274] == 6

@@ -210,3 +210,18 @@ def test_forked_workers_after_a_large_solve():
 def test_mistakes_are_explained(call, words):
     with pytest.raises(InputError, match=words):
         call()
+
+
+def test_forward_mode_is_refused_and_not_silently_zero():
+    x = batch(1, 1, 6, 6).detach()
+    ones = torch.ones_like(x)
+    with pytest.raises(InputError, match="unrolled"):
+        torch.func.jvp(TVDenoise(), (x,), (ones,))
+    assert_close(torch.func.jvp(TVDenoise(gradient="unrolled"), (x,), (ones,))[1], ones)
+
+
+@pytest.mark.parametrize("value", [-0.1, float("nan")])
+def test_a_bad_weight_map_is_refused(gradient, value):
+    x = batch(1, 1, 6, 6)
+    with pytest.raises(InputError, match=">= 0"):
+        TVDenoise(gradient=gradient)(x, torch.full_like(x, value))

@@ -59,3 +59,23 @@ def test_mistakes_are_explained():
         UnrolledABPD(None, (1, 8, 8), prox=[nn.Identity()])
     with pytest.raises(InputError, match="batch"):
         UnrolledABPD(None, (1, 8, 8))(torch.zeros(8, 8))
+
+
+def test_the_state_dict_carries_the_weight():
+    x, blur = randn(2, 1, 12, 12), Blur.gaussian(1.0)
+    saved, other = (UnrolledABPD(blur, (1, 12, 12), 4, weight) for weight in (0.002, 0.3))
+    other.load_state_dict(saved.state_dict())
+    assert torch.equal(other(x), saved(x))
+
+
+def test_an_operator_for_one_call_gives_each_sample_its_own_mask():
+    x, masks = randn(2, 1, 12, 12), randn(2, 1, 12, 12, seed=1) > 0
+    nets = [UnrolledABPD(Mask(mask), (1, 12, 12), 4) for mask in masks]
+    together = nets[0](x * masks, Mask(masks))
+    torch.testing.assert_close(together[1:], nets[1]((x * masks)[1:]))
+
+
+def test_missing_pixels_start_at_the_mean_of_the_known():
+    known = randn(12, 12) > 0
+    result = UnrolledABPD(Mask(known), (1, 12, 12), 1, 0.01)(0.7 * known[None, None])
+    torch.testing.assert_close(result, torch.full_like(result, 0.7))

@@ -13,7 +13,7 @@ from tvrecon import InputError, UnsupportedError, solve
 from tvrecon.evaluation import duality_gap, kkt_residual
 from tvrecon.functions import Box, L1Norm, L21Ball, LeastSquares, Quadratic, Simplex
 from tvrecon.geometry import Diagonal, Entropy
-from tvrecon.operators import Matrix
+from tvrecon.operators import Linear, Matrix
 from tvrecon.problems import (
     ElasticNet,
     MatrixGame,
@@ -153,3 +153,12 @@ def test_the_papers_restart_column_and_the_adaptive_restart(problem, distributio
     fixed = solve(problem, ABPDPGS(period=50, smooth="prox"))
     assert fixed.iterations == pytest.approx(in_the_paper, rel=0.25)
     assert solve(problem).iterations <= in_the_paper / 4
+
+
+def test_a_malformed_problem_does_not_pass_for_solved():
+    with pytest.raises(InputError, match="broadcast"):
+        solve(SaddleProblem(Matrix(A), 0 * A[0], g1=Quadratic(linear=B[:, None])), "cp")
+    with pytest.raises(InputError, match="adjoint is wrong"):
+        SaddleProblem(Linear(lambda x: A @ x, adjoint=lambda y: 1.1 * A.T @ y), 0 * A[0])
+    with pytest.raises(InputError, match="positive"):
+        SaddleProblem(Matrix(A), 0 * A[0], scale=-1)

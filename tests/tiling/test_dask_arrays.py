@@ -118,3 +118,8 @@ def test_a_nan_is_placed_and_leaves_no_scratch(tmp_path):
 def test_a_model_without_a_proof_is_refused():
     with pytest.raises(tvrecon.UnsupportedError, match="compute"):
         tvrecon.denoise(da.zeros((8, 8)), 0.1, regularizer="tgv")
+
+
+def test_masked_values_are_refused():
+    with pytest.raises(tvrecon.InputError, match="masked"):
+        tvrecon.denoise(da.ma.masked_greater(da.from_array(blocks((8, 8))), 0.5), 0.1)

@@ -2,6 +2,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import numcodecs
 import numpy as np
 import pytest
 import tifffile
@@ -155,3 +156,14 @@ def test_the_missing_extra_is_named(monkeypatch):
     np.save("in.npy", VOLUME)
     monkeypatch.setitem(sys.modules, "dask", None)
     assert "[dask]" in tvrecon("denoise", "in.npy", "out.npy", *SMALL, status=1).stderr
+
+
+@pytest.mark.parametrize("codec", ["Blosc", "GZip", "Zlib"])
+def test_a_chunk_that_is_cut_short(codec, rng):
+    pixels = rng.integers(0, 256, (64, 64), np.uint8)
+    zarr.create_array(
+        "in.zarr", data=pixels, zarr_format=2, compressors=getattr(numcodecs, codec)()
+    )
+    Path("in.zarr/0.0").write_bytes(Path("in.zarr/0.0").read_bytes()[:-40])
+    assert "damaged" in tvrecon("denoise", "in.zarr", "out.zarr", status=1).stderr
+    assert not leftovers()

@@ -58,6 +58,8 @@ class Arrangement:
         channel = [names.index(name) for name in "SC" if name in names][:1]
         others = [k for k in range(len(names)) if k not in space + channel]
         self.spatial_axes, self.channel_axis = space, next(iter(channel), None)
+        self.exif = picture.exif if len(space) == 2 else None
+        self.is_lossy = picture.format == "jpeg" or picture.native.get("lossless") is False
         self._order = others + channel + space
         self._ordered_shape = tuple(shape[k] for k in self._order)
         sizes = (math.prod(shape[k] for k in group) for group in (others, channel))

@@ -72,10 +72,11 @@ def _process(job: Job, operation: Operation, threads: int | None, claim: Claim) 
     arrangement = Arrangement(picture, operation.axes, operation.channels)
     values, report = operation.apply(arrangement.arranged(picture.pixels), arrangement, threads)
     result = with_values(picture, None if values is None else arrangement.restored(values), format)
+    remarks = () if values is None else operation.remarks(picture.pixels, values)
     del values, picture
     assert job.output is not None
     write_picture(job.output, result, format)
-    return done(job, report, result.notes, arrangement.channels)
+    return done(job, report, result.notes + remarks, arrangement.channels)
 
 
 def process_on_worker(job: Job, operation: Operation, means: Means) -> Entry | None:

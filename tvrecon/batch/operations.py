@@ -15,6 +15,9 @@ from tvrecon.imaging.denoising import check_weight, denoise
 from tvrecon.imaging.report import Report
 from tvrecon.io.picture import Picture
 
+_FLAT_SHARE = 0.02  # of the input's range
+_FEW_LEVELS = 32
+
 
 @dataclass(frozen=True, kw_only=True)
 class Operation(ABC):
@@ -54,6 +57,10 @@ class Operation(ABC):
 
     def check(self, picture: Picture) -> None:  # noqa: B027 (most operations take any picture)
         """Raise if the settings make no sense for this picture."""
+
+    def remarks(self, before: np.ndarray, after: np.ndarray) -> tuple[str, ...]:
+        """What the user should know about a result. ``before`` is in the file's own type."""
+        return ()
 
     def on_device(self, data: np.ndarray) -> Array:
         return data if self.device == "cpu" else to_tensor(data).to(self.device)
@@ -95,6 +102,16 @@ class Denoise(Operation):
 
     def check(self, picture: Picture) -> None:
         check_sigma(self.sigma, picture)
+
+    def remarks(self, before: np.ndarray, after: np.ndarray) -> tuple[str, ...]:
+        span, top = float(before.max()) - float(before.min()), full_scale(before.dtype)
+        is_chosen_by_user = self.weight != "auto" or self.sigma is not None
+        if is_chosen_by_user and float(np.ptp(after)) * top < _FLAT_SHARE * span:
+            units = f" They are in units where {top} is 1: write 5/{top} for 5 levels." * (top > 1)
+            return (f"It came out flat, so --weight or --sigma is too large.{units}",)
+        if before.dtype.kind in "ui" and 0 < span < _FEW_LEVELS:
+            return ("It has few levels, so rounding distorts the result. Save it as float first.",)
+        return ()
 
     def keywords(self, arrangement: Arrangement) -> dict[str, Any]:
         """The arguments of `denoise`."""

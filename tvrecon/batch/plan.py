@@ -78,7 +78,7 @@ def make_plan(
 
 
 def _single(source: Path, target: Path, format: str | None) -> Job:
-    if target.is_dir() and not is_zarr(target):
+    if (target.is_dir() or not (target.suffix or target.exists())) and not is_zarr(target):
         return _job(source, target, format)
     if is_zarr(target):
         inner, outer = sorted((source.resolve(), target.resolve()), key=lambda p: -len(p.parts))
@@ -88,8 +88,7 @@ def _single(source: Path, target: Path, format: str | None) -> Job:
     wanted = format_named(target.suffix)
     if wanted is None:
         raise InputError(
-            f"The output {target} needs a suffix that names its format, such as .png or .tif, or "
-            "has to be an existing folder."
+            f"The output {target} needs a suffix that names its format, such as .png or .tif."
         )
     if format is not None and format_named(format) != wanted:
         raise InputError(
@@ -197,5 +196,5 @@ def _guarded(job: Job, originals: set[tuple[int, int] | None], overwrite: bool) 
         )
     if overwrite:
         return job
-    cause = "The output is the input itself" if is_itself else "The output exists"
+    cause = "The output is the original itself" if is_itself else "The output exists"
     return replace(job, status="skipped", message=f"{cause}; --overwrite replaces it.")

@@ -53,7 +53,9 @@ def preview_sheet(source: Path, operation: Denoise, means: Means) -> bytes:
         while plane.ndim > 3:
             plane = plane[:, plane.shape[1] // 2]
         plane = plane[(..., *_middle(plane.shape[1:], [_SIDE] * 2))]
-        return as_displayed(np.moveaxis(plane, 0, -1) if len(plane) == 3 else plane[0], picture)
+        return as_displayed(
+            np.moveaxis(plane, 0, -1) if len(plane) == 3 else plane[0], picture.exif
+        )
 
     before = shown(crop)
     low, high = (0, 1) if picture.pixels.dtype == np.uint8 else np.percentile(before, (0.5, 99.5))

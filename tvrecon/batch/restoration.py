@@ -19,10 +19,13 @@ from tvrecon.imaging.arguments import as_float
 from tvrecon.imaging.auto_weight import noise_level
 from tvrecon.imaging.reconstruction import reconstruct
 from tvrecon.imaging.report import Report
+from tvrecon.io.conversion import as_displayed, as_stored
+from tvrecon.io.formats import read_picture
 from tvrecon.io.picture import Picture
 from tvrecon.operators import Blur, LinearOperator, Mask
 
 _LEAST_NOISE = 0.005  # of the image's spread: no blur is known better than that
+_LEAST_LOSSY_NOISE = 0.035  # Compression leaves errors that no flat patch shows.
 _FILLING_WEIGHT = 0.01  # of the image's spread
 
 
@@ -57,6 +60,16 @@ class Restoration(Operation):
         return to_numpy(result), report
 
 
+def _load_as_displayed(path: Path) -> np.ndarray:
+    """A mask or a PSF is drawn on the photograph as its user sees it."""
+    shades = load_image(path)
+    return as_displayed(shades, read_picture(path).exif) if shades.ndim == 2 else shades
+
+
+def _turned_to_fit(array: np.ndarray, arrangement: Arrangement) -> np.ndarray:
+    return as_stored(array, arrangement.exif) if array.ndim == 2 else array
+
+
 def deblurring_weight(sigma: Array, spread: Array, kernel: np.ndarray) -> Array:
     """A rule fitted to photographs. It is in proportion to the image's scale."""
     return sigma * np.sqrt(sigma / spread * np.linalg.norm(kernel))
@@ -86,7 +99,7 @@ class Deblur(Restoration):
     def kernel(self) -> np.ndarray:
         if self.psf is None:
             return Blur.gaussian(self.gaussian or 0.0).kernel.numpy()
-        kernel = load_image(self.psf)
+        kernel = _load_as_displayed(self.psf)
         if not (np.isfinite(kernel).all() and kernel.sum() > 0):
             raise InputError(
                 f"{self.psf} is no point spread function: its sum must be positive and finite."
@@ -99,7 +112,7 @@ class Deblur(Restoration):
     def apply(
         self, data: Array, arrangement: Arrangement, threads: int | None
     ) -> tuple[Array, Report]:
-        data, kernel = as_float(data), self.kernel
+        data, kernel = as_float(data), _turned_to_fit(self.kernel, arrangement)
         if kernel.ndim > len(arrangement.spacing):
             raise InputError(
                 f"The PSF has {kernel.ndim} axes, and the image only {len(arrangement.spacing)}."
@@ -113,7 +126,9 @@ class Deblur(Restoration):
             sigmas = np.array(
                 [noise_level(group) if self.sigma is None else self.sigma for group in groups]
             )
-            rule = deblurring_weight(np.maximum(sigmas, _LEAST_NOISE * spreads), spreads, kernel)
+            is_hidden = arrangement.is_lossy and self.sigma is None
+            least = (_LEAST_LOSSY_NOISE if is_hidden else _LEAST_NOISE) * spreads
+            rule = deblurring_weight(np.maximum(sigmas, least), spreads, kernel)
             weight = (self.strength * rule * groups.shape[1] ** 0.5).reshape(
                 len(data), -1, *[1] * (data.ndim - 2)
             )
@@ -147,13 +162,18 @@ class Inpaint(Restoration):
     def marked(self) -> np.ndarray | None:
         if self.mask is None:
             return None
-        shades = load_image(self.mask)
+        shades = _load_as_displayed(self.mask)
         return (shades > shades.max() / 2) != self.invert_mask
 
     def apply(
         self, data: Array, arrangement: Arrangement, threads: int | None
     ) -> tuple[Array, Report]:
         data, marked = as_float(data), self.marked
+        if (
+            marked is not None
+            and (turned := _turned_to_fit(marked, arrangement)).shape == data.shape[2:]
+        ):
+            marked = turned
         if marked is not None and marked.shape != data.shape[2:][-marked.ndim :]:
             raise InputError(
                 f"The mask has shape {marked.shape}, and the image {data.shape[2:]}. Make them "
@@ -175,4 +195,6 @@ class Inpaint(Restoration):
                 else 0.05
             )
         result, report = self._reconstruct(data, Mask(known), weight, arrangement, threads)
-        return np.where(known, data, result) if self.weight is None else result, report
+        if self.weight is not None:
+            return result, report
+        return np.where(known, data, result), replace(report, weight=0 * report.weight)

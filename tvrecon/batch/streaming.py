@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import gzip
 import hashlib
 import math
 import shutil
+import struct
+import zlib
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -109,7 +112,9 @@ def stream(job: Job, operation: Operation, means: Means) -> Entry:
                 writer(file, kept, result, _entries(workers, pixels.dtype))
     notes = picture.notes
     if format != picture.format and picture.format != "npy":
-        notes += (f"Its {picture.format.upper()} metadata was not carried over.",)
+        notes += (
+            f"Of its {picture.format.upper()} metadata only the axes were kept. It is not OME.",
+        )
     return done(job, report, notes, arrangement.channels)
 
 
@@ -122,7 +127,7 @@ def _open(source: Path) -> Picture:
         )
     except InputError:
         raise
-    except (ValueError, IndexError) as error:
+    except (ValueError, IndexError, struct.error) as error:
         raise damaged(error) from error
 
 
@@ -158,7 +163,7 @@ def _block(array: Any, workers: Workers, shrink: int = 1) -> tuple[int, ...]:
 def _copy_in(source: large.Readable, store: BlockStore, cell: Window) -> None:
     try:
         values = source.read(cell)
-    except (ValueError, RuntimeError) as error:
+    except (ValueError, RuntimeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise damaged(error) from error
     store.write(cell, values)
 

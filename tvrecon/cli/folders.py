@@ -19,7 +19,7 @@ from tvrecon.batch.runner import process_all
 from tvrecon.cli.terminal import FAILED, counted, progress_bar, say
 from tvrecon.errors import InputError
 from tvrecon.io.folders import is_image_name
-from tvrecon.resources import parse_size
+from tvrecon.resources import format_size, parse_size
 
 _NAMED_PER_NOTE = 3
 
@@ -27,7 +27,10 @@ _NAMED_PER_NOTE = 3
 def make_means(
     threads: int | None, memory: str | None, scheduler: str | None, **others: Any
 ) -> Means:
-    return Means(threads, None if memory is None else parse_size(memory), scheduler, **others)
+    size = None if memory is None else parse_size(memory)
+    if size is not None and size < 2**20:
+        raise InputError(f"--memory {memory} is {format_size(size)}. Give at least 1M, as in 512M.")
+    return Means(threads, size, scheduler, **others)
 
 
 def run_plan(plan: Plan, operation: Operation, means: Means, report: Path | None) -> None:
@@ -82,7 +85,9 @@ def _summary(plan: Plan, entries: list[Entry], verb: str, seconds: float) -> str
     span = span and f" (weight {span})"
     parts = [f"{verb} {counted(counts['done'], 'image')} in {seconds:.1f} s{span}"]
     if counts["skipped"]:
-        parts.append(f"{counts['skipped']} skipped (the output exists; --overwrite replaces it)")
+        causes = {entry.message for entry in entries if entry.status == "skipped"}
+        cause = " or ".join(sorted(text[0].lower() + text[1:-1] for text in causes))
+        parts.append(f"{counts['skipped']} skipped ({cause})")
     for status in ("unsupported", "failed"):
         if counts[status]:
             parts.append(

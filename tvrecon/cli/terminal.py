@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+import io
 import logging
 import os
 import signal
 import sys
 import threading
+import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -88,11 +91,23 @@ def _prepare_process() -> None:
     # The codecs log what they work around. What matters of it reaches the user as a file's message.
     for name in ("tifffile", "imagecodecs"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
+    warnings.filterwarnings("ignore", module=r"PIL\.")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A label need not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if sys.stderr.isatty():
         logging.getLogger("tvrecon").setLevel(logging.INFO)
         logging.getLogger("tvrecon").addHandler(_Notices())
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, _interrupt)  # so that partial files are removed
+
+
+def _whereabouts(error: Exception) -> str:
+    places = [
+        f" ({frame.f_code.co_filename}, line {line}, in {frame.f_code.co_qualname})"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith("tvrecon_plugin_")
+    ]
+    return places[-1] if places else " (TVRECON_DEBUG=1 shows where.)"
 
 
 def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
@@ -112,9 +127,7 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
             if os.environ.get("TVRECON_DEBUG"):
                 raise
             is_expected = isinstance(error, InputError | OSError | MemoryError)
-            say(
-                f"Error: {explain(error)}{'' if is_expected else ' (TVRECON_DEBUG=1 shows where.)'}"
-            )
+            say(f"Error: {explain(error)}{'' if is_expected else _whereabouts(error)}")
             raise typer.Exit(WRONG_USAGE if isinstance(error, InputError) else FAILED) from None
 
     return guarded

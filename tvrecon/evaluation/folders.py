@@ -49,7 +49,9 @@ def compare(
             scores.append(_score(str(name), path, known[matches[0]], data_range))
         else:
             scores.append(
-                Score(str(name), problem=f"It has {len(matches) or 'no'} references of that name.")
+                Score(
+                    str(name), problem=f"It has {'more than one' if matches else 'no'} reference."
+                )
             )
     return scores + [Score(str(name), problem="It has no result.") for name in unmatched]
 

@@ -24,6 +24,7 @@ from tvrecon.solvers.names import SOLVERS
 
 CONFIG_VERSION = 1
 MOST_RUNS = 10_000
+RESULT_COLUMNS = "status", "iterations", "kkt", "kkt_relative", "psnr", "ssim", "seconds"
 Figure = Literal["iterates", "spectra", "flows"]
 _SCALARS = {
     "title": str,
@@ -146,7 +147,7 @@ def _factory(document: Document, location: Location, registry: Registry, name: A
     try:
         return registry[name]
     except InputError as error:
-        raise document.error(location, str(error)) from None
+        raise document.error(location, f"{error} One of your own needs --plugin.") from None
 
 
 def _problem(
@@ -162,6 +163,10 @@ def _problem(
     known = {name: parameter for name, parameter in every.items() if name not in SUPPLIED}
     fields = options.checked_options(document, ("problem",), given, known)
     sweep = options.checked_grid(document, ("sweep",), data.get("sweep"), known)
+    if taken := sorted({*fields, *sweep} & {"solver", "label", *RESULT_COLUMNS}):
+        raise document.error(
+            ("problem",), f"results.csv has a column {taken[0]!r} of its own. Rename that argument."
+        )
     for name, parameter in known.items():
         if parameter.default is parameter.empty and name not in fields | sweep:
             raise document.error(("problem",), f"The problem {kind} needs a value for '{name}'.")

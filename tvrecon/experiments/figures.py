@@ -18,6 +18,7 @@ from tvrecon.problems import QuadraticGame
 
 Labelled = list[tuple[str, Record]]
 _FLOWS = {"naive": False, "with velocity correction": True}
+_DASHES = "-", "--", "-."  # for print in black and white
 _PICTURES_PER_ROW = 4
 _FLOW_TIME = 8.0
 
@@ -53,7 +54,7 @@ def _draw(axes: object, runs: Labelled, across: str, up: str) -> list:
         axes.plot(  # type: ignore[attr-defined]
             record.history[across],
             record.history[up],
-            f"C{k % 10}{'--' if k >= 10 else '-'}",
+            f"C{k % 10}{_DASHES[k % len(_DASHES)]}",
             lw=1.2,
         )[0]
         for k, (_, record) in enumerate(runs)
@@ -69,7 +70,11 @@ def _legend(figure: Figure, lines: list, runs: Labelled) -> None:
 def _convergence(runs: Labelled, residual: str, title: str) -> Figure:
     figure, grid = _figure(title, 1, 2)
     counts = [record.iterations for _, record in runs if record.iterations]
-    is_positive = any(value > 0 for _, record in runs for value in record.history.get(residual, ()))
+    histories = [record.history[residual] for _, record in runs if record.history]
+    positive = [value for history in histories for value in history if 0 < value < np.inf]
+    is_positive, floor = bool(positive), min(positive, default=0)
+    # A run that diverges would flatten all the others.
+    ceiling = 1e4 * min((history[0] for history in histories if history[0] > 0), default=0)
     for axes, across, name in zip(
         grid.flat, ("iteration", "seconds"), ("iteration", "solver time (s)"), strict=True
     ):
@@ -77,6 +82,8 @@ def _convergence(runs: Labelled, residual: str, title: str) -> Figure:
         # A fast run would be a vertical line beside a slow one.
         axes.set(xlabel=name, xscale="log" if max(counts) > 20 * min(counts) else "linear")
         axes.set_yscale("log" if is_positive else "linear")
+        if is_positive and axes.get_ylim()[1] > ceiling > 0:
+            axes.set_ylim(floor / 2, ceiling)
     grid[0, 0].set_ylabel("KKT residual" if residual == "kkt" else "relative KKT residual")
     _legend(figure, lines, runs)
     return figure

@@ -6,10 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from tvrecon.experiments.config import Config
+from tvrecon.experiments.config import RESULT_COLUMNS, Config
 from tvrecon.experiments.runs import Record
-
-_FIGURES = "status", "iterations", "kkt", "kkt_relative", "psnr", "ssim", "seconds"
 
 
 def spelled(value: Any) -> str:
@@ -46,13 +44,13 @@ class Outcome:
     def rows(self) -> list[dict[str, Any]]:
         return [
             {"type": self.config.problem_type, **fields, "solver": entry.name, "label": entry.label}
-            | {name: getattr(record, name) for name in _FIGURES}
+            | {name: getattr(record, name) for name in RESULT_COLUMNS}
             for fields, records in zip(self.config.cases(), self.records, strict=True)
             for entry, record in zip(self.config.solvers, records, strict=True)
         ]
 
     def notes(self) -> list[str]:
-        """Why a solver does not apply, once each, and what tuning chose."""
+        """Why a solver does not apply, what tuning chose, and what would be unfair to omit."""
         notes = [
             f"{entry.label}: {record.note}"
             if record.status == "unsupported"
@@ -60,5 +58,10 @@ class Outcome:
             for fields, records in zip(self.config.cases(), self.records, strict=True)
             for entry, record in zip(self.config.solvers, records, strict=True)
             if record.note
+        ]
+        notes += [
+            f"{entry.label} is scored on its averages. iterate: last, or best, is often far better."
+            for entry in self.config.solvers
+            if entry.name in ("cp", "apd") and "iterate" not in entry.options | entry.tune
         ]
         return list(dict.fromkeys(notes))

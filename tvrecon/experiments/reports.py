@@ -43,7 +43,9 @@ def write_reports(outcome: Outcome, out: Path) -> None:
     write_text(
         out / "tables.md", "\n".join([*map(tables.as_markdown, laid_out), legend + "\n", notes])
     )
-    write_text(out / "tables.tex", "\n".join(tables.as_latex(table, legend) for table in laid_out))
+    latex = [tables.as_latex(table, legend) for table in laid_out]
+    latex += [rf"{{\small {tables.latex_text(note)}\par}}" for note in outcome.notes()]
+    write_text(out / "tables.tex", "\n".join(latex) + "\n")
 
     figures = dict(_figures(outcome))
     _replace_listed(out, dict(_histories(outcome)) | figures)
@@ -80,7 +82,7 @@ def _figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
     config = outcome.config
     labels = [entry.label for entry in config.solvers]
     for number, fields in enumerate(config.cases()[:MOST_DRAWN_CASES]):
-        case = build_case(PROBLEMS[config.problem_type], config.arguments(fields))
+        case = build_case(PROBLEMS[config.problem_type], config.arguments(fields), config.seed)
         runs, title = (
             list(zip(labels, outcome.records[number], strict=True)),
             case_title(config, fields),

@@ -73,10 +73,13 @@ def _plan(config: Config) -> list[list[Run]]:
     for fields in config.cases():
         arguments = config.arguments(fields)
         try:
-            build_case(factory, arguments)
+            build_case(factory, arguments, config.seed)
         except InputError as error:
             raise config.document.error(("problem",), str(error)) from None
-        problem, keep = (config.problem_type, factory, arguments), "iterates" in config.figures
+        problem, keep = (
+            (config.problem_type, factory, arguments, config.seed),
+            "iterates" in config.figures,
+        )
         grid.append(
             [
                 Run(*problem, entry, SOLVERS[entry.name], config.stop, keep)
@@ -94,5 +97,5 @@ def _execute(runs: list[Run], scheduler: str | None) -> Iterator[tuple[int, Reco
     for _, group in itertools.groupby(enumerate(runs), lambda item: id(item[1].arguments)):
         case = None
         for index, run in group:
-            case = case or build_case(run.problem_factory, run.arguments)
+            case = case or build_case(run.problem_factory, run.arguments, run.seed)
             yield index, run.execute(case)

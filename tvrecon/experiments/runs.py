@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import inspect
 import json
 import math
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from tvrecon.arrays import to_numpy
 from tvrecon.errors import InputError, UnsupportedError
@@ -62,8 +67,24 @@ class Record:
             return None
 
 
-def build_case(factory: Factory, arguments: dict[str, Any]) -> Case:
-    built = factory(**arguments)
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """A problem that draws from the global generators is then the same each time it is built."""
+    before = np.random.get_state(), random.getstate()  # noqa: NPY002
+    try:
+        with torch.random.fork_rng(range(torch.cuda.device_count())):
+            torch.manual_seed(seed)
+            np.random.seed(seed % 2**32)  # noqa: NPY002
+            random.seed(seed)
+            yield
+    finally:
+        np.random.set_state(before[0])  # noqa: NPY002
+        random.setstate(before[1])
+
+
+def build_case(factory: Factory, arguments: dict[str, Any], seed: int) -> Case:
+    with _seeded(seed):
+        built = factory(**arguments)
     case = built if isinstance(built, Case) else Case(built)
     if not isinstance(case.problem, SaddleProblem) or case.problem.batched:
         raise InputError("The problem's function must return one SaddleProblem, or a Case.")
@@ -77,6 +98,7 @@ class Run:
     problem_type: str
     problem_factory: Factory
     arguments: dict[str, Any]
+    seed: int
     solver: SolverEntry
     solver_factory: Factory
     stop: Stop
@@ -89,6 +111,7 @@ class Run:
         settings = (
             self.problem_type,
             changed,
+            self.seed,
             self.solver.name,
             self.solver.candidates(),
             asdict(self.stop),
@@ -98,7 +121,7 @@ class Run:
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
     def execute(self, case: Case | None = None) -> Record:
-        case = case or build_case(self.problem_factory, self.arguments)
+        case = case or build_case(self.problem_factory, self.arguments, self.seed)
         best, chosen, refusal = None, {}, ""
         for candidate in self.solver.candidates():
             # A setting that needs more iterations than the best so far has lost already.
@@ -119,8 +142,10 @@ class Run:
 
     def _solve(self, case: Case, settings: dict[str, Any], limit: int) -> Result:
         stop, metrics = self.stop, self._metrics(case)
+        problem = copy.copy(case.problem)  # A solver may write to its start.
+        problem.x0, problem.y0 = problem.x0.clone(), problem.y0.clone()
         return solve(
-            case.problem,
+            problem,
             self.solver_factory(**settings),
             tol=stop.kkt or stop.kkt_relative or 0.0,
             max_iter=limit,

@@ -81,6 +81,8 @@ class L1Norm(Function):
     radius: float | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.weight, Tensor) and not self.weight >= 0:
+            raise InputError(f"A convex l1 norm has a weight >= 0, not {self.weight}.")
         object.__setattr__(self, "separable", self.radius is None)
 
     def _shrunk(self, z: Tensor, step: Number) -> Tensor:

@@ -31,8 +31,13 @@ def require_number(name: str, value: Any, *, positive: bool = False) -> None:
     is_number = isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
     if value is not None and not (is_number and (value > 0 or not positive)):
         raise InputError(
-            f"{name} must be a finite number {'>' if positive else '>='} 0, not {value!r}."
+            f"{name} must be a finite number {'>' if positive else '>='} 0, not {value!r:.40}."
         )
+
+
+def require_weights(weight: Array) -> None:
+    if not bool(((weight >= 0) & (weight < math.inf)).all()):
+        raise InputError("The weight must be finite and >= 0. Give a predicted one a softplus.")
 
 
 def require_count(name: str, value: Any, least: int) -> None:

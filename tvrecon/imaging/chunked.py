@@ -17,7 +17,7 @@ import numpy as np
 
 from tvrecon.arrays import is_dask, to_numpy
 from tvrecon.errors import InputError
-from tvrecon.imaging.arguments import result_dtype, working_dtype
+from tvrecon.imaging.arguments import as_array, result_dtype, working_dtype
 from tvrecon.imaging.large import LargeJob
 from tvrecon.imaging.layout import Layout
 from tvrecon.imaging.report import Report, make_report
@@ -40,7 +40,7 @@ class _BlockWriter:
         self.store = store
 
     def __setitem__(self, cell: Window, values: np.ndarray) -> None:
-        self.store.write(cell, np.asarray(values))
+        self.store.write(cell, as_array(values))
 
 
 class _Reader:

@@ -10,7 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from tvrecon.errors import UnsupportedError
 from tvrecon.imaging.implicit import implicit_gradients
 from tvrecon.imaging.solving import Settings, Solution, solve_task
 from tvrecon.model import DenoisingTask, TVModel
@@ -117,6 +119,11 @@ class _AttachGradient(torch.autograd.Function):
         return None, *_backward(ctx, grad)[:_TASK_ARGUMENTS]
 
 
+def _has_tangent(tensor: Any) -> bool:
+    """torch would take a custom operator's tangent for zero, in silence."""
+    return tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def solve_tensors(task: DenoisingTask, settings: Settings) -> Solution:
     """`solve_task` for a task of tensors, which autograd can follow."""
     model = task.model
@@ -129,6 +136,10 @@ def solve_tensors(task: DenoisingTask, settings: Settings) -> Solution:
         settings.backend,
         settings.threads,
     )
+    if any([_has_tangent(t) for t in inputs[:3]]):  # noqa: C419 (torch.compile needs the list)
+        raise UnsupportedError(
+            "The implicit gradient has no forward mode. Use TVDenoise(gradient='unrolled')."
+        )
     if settings.solver is None:
         return Solution(*denoise_op(*inputs, settings.tol, settings.max_iter, settings.group))
     solution = solve_task(task.converted(Tensor.detach), settings)

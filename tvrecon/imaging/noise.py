@@ -27,6 +27,7 @@ _LEVEL = 1.1
 _STEEPEST = 2.4
 _SLOWING = 0.75
 _MOST_MISSING = 1.6
+_DRAWN_SHARE = 0.6
 _GOOD_SHARE, _LEAST_SHARE = 0.75, 0.35  # of a patch that is not clipped
 
 
@@ -94,11 +95,14 @@ def _cosine_basis(size: int) -> np.ndarray:
 def _usable_share(patches: np.ndarray, clipped: np.ndarray | None) -> np.ndarray:
     """Of each patch, the share that is not clipped; 0 if it touches a constant region."""
     share = np.ones(patches.shape[-1]) if clipped is None else 1 - _patches(clipped).mean((0, 1, 2))
+    is_lively = (share >= _LEAST_SHARE) & (patches != patches[:1, :1]).any((0, 1, 2))
     for axis in (0, 1):
         if patches.shape[axis] >= PATCH:
             is_constant = (patches == patches.take([0], axis)).all(axis).all(1)
             share[is_constant.any(0)] = 0
-    return share
+    # A mask touches few of the other patches. If most are touched, this is text or a drawing.
+    is_drawn = np.count_nonzero(share[is_lively] == 0) > _DRAWN_SHARE * is_lively.sum()
+    return share * (not is_drawn)
 
 
 def _white_noise(tiles: np.ndarray, clipped: np.ndarray | None, scale: int) -> Noise | None:

@@ -180,9 +180,14 @@ class Request:
         try:
             with torch.no_grad():
                 unknown = operator.apply_adjoint(data)
+            if data.dtype == torch.float64 and unknown.dtype == torch.float32:
+                data = data.float()  # The operator works in single precision only.
             unknown = unknown if self.bounds is None else unknown.real
             if self.batch_axis is not None and len(unknown) != len(data):
-                raise InputError("The operator must keep the batch axis. Leave out batch_axis.")
+                raise InputError(
+                    "The operator does not keep the batch axis. For deepinv's physics give the "
+                    "measurement one, as in y[None, None]. Otherwise leave out batch_axis."
+                )
             layout = Layout(
                 unknown.movedim(front, axes).shape,
                 self.channel_axis,

@@ -11,6 +11,7 @@ from torch import Tensor
 from tvrecon.arrays import Array, is_tensor, like, to_tensor
 from tvrecon.errors import ConvergenceWarning, InputError, UnsupportedError
 from tvrecon.imaging import alternation
+from tvrecon.imaging.arguments import require_weights
 from tvrecon.imaging.solving import Settings
 from tvrecon.model import DenoisingTask
 from tvrecon.operators.blocks import Identity
@@ -26,8 +27,7 @@ Figures = dict[str, np.ndarray]
 
 def prior_weight(weight: Tensor, samples: int, axes: int) -> Tensor:
     """From a task's weight to a `Prior`'s."""
-    if not bool(((weight >= 0) & weight.isfinite()).all()):
-        raise InputError("The weight must be finite and >= 0.")
+    require_weights(weight)
     return weight.reshape(samples, -1, 1, *(weight.shape[2:] or [1] * axes))
 
 

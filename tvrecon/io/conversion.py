@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from PIL import Image
 
 from tvrecon.arrays import full_scale
 from tvrecon.errors import InputError
 from tvrecon.io.formats import FORMATS
-from tvrecon.io.photo import fits_jpeg_segment
+from tvrecon.io.photo import JPEG_ROOM, parsed_exif
 from tvrecon.io.picture import ORIENTATION, Picture, quantise
 
 _METADATA_NAMES = {
@@ -78,7 +77,7 @@ def _keep_metadata(picture: Picture, format: str, notes: list[str]) -> Picture:
     held = FORMATS[format].metadata
     lost = [name for name in _METADATA_NAMES if getattr(picture, name) and name not in held]
     if format == "jpeg":
-        lost += [name for name in ("exif", "xmp") if not fits_jpeg_segment(getattr(picture, name))]
+        lost += [k for k, room in JPEG_ROOM.items() if len(getattr(picture, k) or b"") > room]
     if "exif" in lost and picture.axes.startswith("YX"):
         picture = _upright(picture)
     if lost:
@@ -90,16 +89,26 @@ def _keep_metadata(picture: Picture, format: str, notes: list[str]) -> Picture:
 
 def _upright(picture: Picture) -> Picture:
     """With the EXIF orientation applied to the pixels, so that it is displayed as before."""
-    alpha = None if picture.alpha is None else as_displayed(picture.alpha, picture)
-    return replace(picture, pixels=as_displayed(picture.pixels, picture), alpha=alpha)
+    alpha = None if picture.alpha is None else as_displayed(picture.alpha, picture.exif)
+    return replace(picture, pixels=as_displayed(picture.pixels, picture.exif), alpha=alpha)
 
 
-def as_displayed(array: np.ndarray, picture: Picture) -> np.ndarray:
-    """An array whose first axes are the picture's Y and X, turned as its EXIF data says."""
-    exif = Image.Exif()
-    exif.load(picture.exif or b"")
-    orientation = exif.get(ORIENTATION, 1)
-    array = array.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else array
-    return array[
-        :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1
-    ]
+def as_displayed(array: np.ndarray, exif: bytes | None) -> np.ndarray:
+    """An array whose first axes are a picture's Y and X, turned as its EXIF data says."""
+    swap, rows, columns = _turn(exif)
+    return (array.swapaxes(0, 1) if swap else array)[::rows, ::columns]
+
+
+def as_stored(array: np.ndarray, exif: bytes | None) -> np.ndarray:
+    """The inverse of `as_displayed`."""
+    swap, rows, columns = _turn(exif)
+    return array[::rows, ::columns].swapaxes(0, int(swap))
+
+
+def _turn(exif: bytes | None) -> tuple[bool, int, int]:
+    code = parsed_exif(exif).get(ORIENTATION, 1)
+    return (
+        code in (5, 6, 7, 8),
+        -1 if code in (3, 4, 7, 8) else 1,
+        -1 if code in (2, 3, 6, 7) else 1,
+    )

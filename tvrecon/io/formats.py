@@ -28,7 +28,14 @@ class Format:
 
 
 FORMATS = {
-    "png": Format((".png",), rb"\x89PNG", "png:read", "png:write", ("bool", "uint8", "uint16")),
+    "png": Format(
+        (".png",),
+        rb"\x89PNG",
+        "png:read",
+        "png:write",
+        ("bool", "uint8", "uint16"),
+        longest_side=1_000_000,
+    ),
     "jpeg": Format(
         (".jpg", ".jpeg", ".jpe", ".jfif"),
         rb"\xff\xd8\xff",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -44,14 +45,19 @@ class TiffSeries:
 
     def read(self, window: Window) -> np.ndarray:
         with tifffile.TiffFile(self.path, _multifile=False) as file:
-            series = tiff.main_series(file)
+            series = tiff.main_series(file, checked=True)
             if not self.stacked:
                 return _as_zarr(series[0])[window]
             return np.stack([_as_zarr(part)[window[1:]] for part in series[window[0]]])
 
 
 def _as_zarr(series: Any) -> Any:
-    return require("zarr", "dask").open_array(series.aszarr(level=0), mode="r")
+    zarr = require("zarr", "dask")
+    try:
+        importlib.import_module("tifffile.zarr")
+    except (ImportError, ValueError):  # Each tifffile works with only some releases of zarr.
+        raise UnsupportedError("This tifffile does not fit this zarr. Upgrade both.") from None
+    return zarr.open_array(series.aszarr(level=0), mode="r")
 
 
 def open_tiff(path: Path) -> Picture:

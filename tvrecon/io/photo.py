@@ -6,6 +6,7 @@ caller's ``admit`` knows how much memory there is.
 
 from __future__ import annotations
 
+import struct
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,7 +20,7 @@ from tvrecon.io.picture import Admit, Picture
 
 QUALITY = 95
 _EXIF_PREFIX = b"Exif\0\0"
-_JPEG_SEGMENT = 65533
+JPEG_ROOM = {"exif": 65533, "xmp": 65504}  # Each has to fit in one segment.
 _INCHES_PER_METRE = 39.3701
 
 
@@ -32,6 +33,16 @@ def portable_metadata(image: Image.Image) -> dict[str, Any]:
         "xmp": xmp.encode() if isinstance(xmp, str) else xmp or None,
         "dpi": (float(dpi[0]), float(dpi[1])) if dpi and dpi[0] > 0 and dpi[1] > 0 else None,
     }
+
+
+def parsed_exif(exif: bytes | None) -> Image.Exif:
+    """Empty if it is malformed, which should not cost the image."""
+    parsed = Image.Exif()
+    try:
+        parsed.load(exif or b"")
+    except (SyntaxError, ValueError, OSError, struct.error):
+        return Image.Exif()
+    return parsed
 
 
 def save_options(picture: Picture) -> dict[str, Any]:
@@ -64,15 +75,22 @@ def _decode(image: Image.Image, format: str, admit: Admit, **native: Any) -> Pic
     return Picture.from_samples(samples, format, **metadata)
 
 
+def _ends_with_its_picture(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 4096))
+        end = file.read().rstrip(b"\0\xff\r\n")
+    return not end or end.endswith(b"\xff\xd9")
+
+
 def read_jpeg(path: Path, admit: Admit) -> Picture:
     with JpegImagePlugin.JpegImageFile(path) as image:
         iptc = [data for name, data in image.applist if name == "APP13"]
         picture = _decode(image, "jpeg", admit, comment=image.info.get("comment"), iptc=iptc)
-        if "mp" not in image.info:
+        if "mp" not in image.info and _ends_with_its_picture(path):
             return picture
     # XMP that points to a gain map would now point to nothing.
     points_outside = any(word in (picture.xmp or b"") for word in (b"hdrgm", b"Container"))
-    note = "Only the main picture was kept, without its embedded preview or gain map."
+    note = "Only the main picture was kept, without the preview, gain map or video after it."
     return replace(picture, xmp=None if points_outside else picture.xmp, notes=(note,))
 
 
@@ -88,10 +106,6 @@ def write_jpeg(file: BinaryIO, picture: Picture) -> None:
     image.save(file, "JPEG", quality=QUALITY, subsampling=0, **options)
 
 
-def fits_jpeg_segment(metadata: bytes | None) -> bool:
-    return len(metadata or b"") <= _JPEG_SEGMENT
-
-
 def _is_lossless_webp(data: bytes) -> bool:
     start = 12
     while start < len(data) and data[start : start + 4] not in (b"VP8 ", b"VP8L"):
@@ -101,7 +115,11 @@ def _is_lossless_webp(data: bytes) -> bool:
 
 
 def read_webp(path: Path, admit: Admit) -> Picture:
-    with WebPImagePlugin.WebPImageFile(path) as image:
+    try:
+        image = WebPImagePlugin.WebPImageFile(path)
+    except Image.DecompressionBombError:  # This plugin applies Pillow's fixed limit itself.
+        raise UnsupportedError("It is larger than Pillow reads as WebP. Save it as TIFF.") from None
+    with image:
         if image.is_animated:
             raise UnsupportedError("It is an animated WebP. Export its frames as separate images.")
         return _decode(image, "webp", admit, lossless=_is_lossless_webp(path.read_bytes()))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -20,6 +21,7 @@ from tvrecon.io.picture import Admit, Picture, damaged
 
 _HEADER_END = 33  # the signature and the IHDR chunk
 _PALETTE = 3
+_LONGEST_SIDE = 1_000_000
 _SAMPLES = {0: 1, 2: 3, _PALETTE: 3, 4: 2, 6: 4}  # by colour type
 # The chunks that stay true when the pixels change.
 _KEPT = {b"iCCP", b"sRGB", b"gAMA", b"cHRM", b"cICP", b"pHYs", b"sCAL", b"oFFs", b"eXIf"}
@@ -53,21 +55,29 @@ def _one_pixel(**options: object) -> bytes:
     return buffer.getvalue()
 
 
+def _metadata(data: bytes) -> dict[str, Any]:
+    """Chunk by chunk, so that one that Pillow refuses does not cost the others."""
+    found: dict[str, Any] = {}
+    for name, chunk in _chunks(data):
+        if name in _KEPT:
+            with contextlib.suppress(SyntaxError, ValueError, OSError, zlib.error):
+                tiny = io.BytesIO(_with_chunks(_one_pixel(), bytes(chunk)))
+                fields = portable_metadata(PngImagePlugin.PngImageFile(tiny))
+                found |= {key: value for key, value in fields.items() if value}
+    return found
+
+
 def read(path: Path, admit: Admit) -> Picture:
     with path.open("rb") as file:
         width, height, depth, kind = struct.unpack(">16x2I2B", file.read(26))
     admit((height, width, _SAMPLES[kind]), np.dtype("u2" if depth == 16 else "u1"))
+    if max(width, height) > _LONGEST_SIDE:
+        raise UnsupportedError(f"libpng reads {_LONGEST_SIDE} pixels a side at most. Use TIFF.")
     data = path.read_bytes()
     if any(name == b"acTL" for name, _ in _chunks(data)):
         raise UnsupportedError("It is an animated PNG. Export its frames as separate images.")
     samples, chunks = imagecodecs.png_decode(data), _kept_chunks(data)
-    try:
-        metadata = portable_metadata(
-            PngImagePlugin.PngImageFile(io.BytesIO(_with_chunks(_one_pixel(), chunks)))
-        )
-    except (SyntaxError, ValueError, OSError, zlib.error):
-        metadata = {}  # Chunks that Pillow cannot parse are still copied to a PNG.
-    picture = Picture.from_samples(samples, "png", native={"chunks": chunks}, **metadata)
+    picture = Picture.from_samples(samples, "png", native={"chunks": chunks}, **_metadata(data))
     if kind == _PALETTE:
         return without_palette_colour(picture)
     if depth == 1 and picture.alpha is None:
@@ -83,7 +93,10 @@ def write(file: BinaryIO, picture: Picture) -> None:
         Image.fromarray(picture.pixels).save(buffer, "PNG")
         data = buffer.getvalue()
     else:
-        data = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.samples()), level=3))
+        samples = np.ascontiguousarray(picture.samples())
+        # The encoder's own guess leaves out each row's filter byte, and fails on narrow images.
+        room = samples.nbytes + samples.nbytes // 64 + 2 * len(samples) + 1024
+        data = bytes(imagecodecs.png_encode(samples, level=3, out=room))
     chunks = picture.native.get("chunks")
     if chunks is None:
         text = PngImagePlugin.PngInfo()

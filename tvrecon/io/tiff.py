@@ -41,9 +41,10 @@ def _check_whole(tiff: tifffile.TiffFile) -> None:
         raise damaged("it has fewer images than its ImageJ header says")
 
 
-def main_series(tiff: tifffile.TiffFile) -> list[Any]:
+def main_series(tiff: tifffile.TiffFile, *, checked: bool = False) -> list[Any]:
     """The one series of a file, or the equal ones of a stack that was written page by page."""
-    _check_whole(tiff)
+    if not checked:
+        _check_whole(tiff)
     series = [part for part in tiff.series if not part.keyframe.is_reduced] or tiff.series
     first, page = series[0], series[0].keyframe
     is_stack = not tiff.is_ome and all(
@@ -55,6 +56,8 @@ def main_series(tiff: tifffile.TiffFile) -> list[Any]:
         )
     if _DNG_VERSION in tiff.pages.first.tags or page.photometric == PHOTOMETRIC.CFA:
         raise UnsupportedError("It is a camera raw file. Develop it to a 16-bit TIFF first.")
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise UnsupportedError("Its compression is not supported. Save it with LZW or Deflate.")
     is_decoded_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG
     is_known = page.photometric in (*_PLAIN, PHOTOMETRIC.SEPARATED) or is_decoded_to_rgb
     if not is_known or first.dtype is None or first.dtype.kind == "c":
@@ -188,7 +191,7 @@ def _options_for_conversion(picture: Picture) -> dict[str, Any]:
         "planarconfig": "contig" if has_samples else None,
         "extrasamples": None if picture.alpha is None else ["unassalpha"],
         "compression": "zlib",
-        "metadata": {} if len(picture.pixels.shape) > 2 + picture.axes.endswith("S") else None,
+        "metadata": {"axes": picture.axes} if len(picture.axes.removesuffix("S")) > 2 else None,
     }
     return options | ({"resolution": picture.dpi, "resolutionunit": "inch"} if picture.dpi else {})
 

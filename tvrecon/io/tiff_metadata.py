@@ -11,6 +11,7 @@ import tifffile
 from PIL import Image, TiffImagePlugin
 
 from tvrecon.errors import UnsupportedError
+from tvrecon.io.photo import parsed_exif
 from tvrecon.io.picture import ORIENTATION, length_in_microns
 
 XMP = 700
@@ -92,15 +93,9 @@ def _directory(exif: Image.Exif, code: int) -> dict[int, Any]:
     return {k: v for k, v in exif.get_ifd(code).items() if k not in _EXIF_POINTERS_AND_BLOBS}
 
 
-def _parsed(exif: bytes | None) -> Image.Exif:
-    parsed = Image.Exif()
-    parsed.load(exif or b"")
-    return parsed
-
-
 def exif_tags(exif: bytes | None, *, pointers: bool) -> list[tuple[Any, ...]]:
     """EXIF's main tags as tifffile takes them, and stand-ins for `append_exif` to fill in."""
-    parsed = _parsed(exif)
+    parsed = parsed_exif(exif)
     tags: list[tuple[Any, ...]] = [
         (code, "H", 1, value, True)
         if code == ORIENTATION
@@ -123,7 +118,7 @@ def append_exif(file: BinaryIO, exif: bytes) -> None:
         directory = TiffImagePlugin.ImageFileDirectory_v2(
             prefix=b"II" if order == "<" else b"MM", group=code
         )
-        directory.update(_directory(_parsed(exif), code))
+        directory.update(_directory(parsed_exif(exif), code))
         file.write(b"\0" * (file.seek(0, 2) % 2))
         offset = file.tell()
         file.write(directory.tobytes(offset))

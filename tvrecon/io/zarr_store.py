@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.extras import require
-from tvrecon.io.picture import Picture, length_in_microns
+from tvrecon.io.picture import Picture, damaged, length_in_microns
 from tvrecon.io.raw import guess_axes
 from tvrecon.windows import Window, extent, tile_shape
 
@@ -47,7 +48,9 @@ class ZarrArray:
         return require("zarr", "dask").open_array(self.path, mode="r")[window]
 
     def write(self, window: Window, values: np.ndarray) -> None:
-        require("zarr", "dask").open_array(self.path, mode="r+")[window] = values
+        array = require("zarr", "dask").open_array(self.path, mode="r+")
+        # Without a fill value, a chunk that is left out is undefined and not zero.
+        array.with_config({"write_empty_chunks": array.fill_value is None})[window] = values
 
 
 def open_zarr(path: Path) -> Picture:
@@ -73,6 +76,7 @@ def open_zarr(path: Path) -> Picture:
         raise UnsupportedError(
             f"It holds {array.dtype} of shape {array.shape}. Give an array of real numbers."
         )
+    _check_blosc_chunks(array, path / levels[0])
     names = (
         names
         or getattr(array.metadata, "dimension_names", None)
@@ -90,6 +94,18 @@ def open_zarr(path: Path) -> Picture:
         spacing=spacing,
         native={"levels": levels},
     )
+
+
+def _check_blosc_chunks(array: Any, folder: Path) -> None:
+    """Blosc trusts the length in a chunk's header, and would read past the end of a cut one."""
+    if array.shards or [type(c).__name__[:5] for c in array.compressors] != ["Blosc"]:
+        return
+    for path in folder.rglob("[0-9c]*"):
+        if path.is_file() and re.fullmatch(r"c?[\d.]*", path.name):
+            with path.open("rb") as file:
+                length = int.from_bytes(file.read(16)[12:], "little")
+            if path.stat().st_size < max(length, 16):
+                raise damaged(f"the chunk {path.relative_to(folder)} is incomplete")
 
 
 def _image_of(group: Any) -> tuple[list[str], list[str] | None, dict[str, float]]:

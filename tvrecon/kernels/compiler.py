@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import logging
@@ -12,6 +13,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 from tvrecon.kernels.layout import Variant
 from tvrecon.model import OPPONENT_BASIS
@@ -67,7 +69,10 @@ def _compile(build: Callable[[str], Kernel], variant: Variant, arguments: tuple)
     # Its own name gives each variant its own symbol and its own cache files.
     function.__qualname__ = function.__name__ = f"{function.__name__}_{variant.name}"
     jit = functools.partial(numba.njit, numba.void(*arguments), nogil=True, error_model="numpy")
-    try:
+    with contextlib.suppress(Exception):
         return jit(cache=True)(function)
-    except Exception:  # No folder is writable, the disk is full, or the cache is damaged.
+    try:
+        FunctionCache(function).flush()  # Numba never repairs a damaged index.
+        return jit(cache=True)(function)
+    except Exception:  # No folder is writable, or the disk is full.
         return jit(cache=False)(function)

@@ -53,5 +53,11 @@ class TVPrior(_deepinv.optim.Prior):  # type: ignore[name-defined]
         )
         return terms.reshape(len(x), -1).sum(1)
 
+    def grad(self, x: Tensor, *_arguments: Any, **_unused: Any) -> Tensor:
+        # The inherited one would set requires_grad on the caller's tensor.
+        with torch.inference_mode(False), torch.enable_grad():
+            point = x if x.requires_grad else x.clone().requires_grad_()
+            return torch.autograd.grad(self.fn(point).sum(), point, create_graph=point is x)[0]
+
     def prox(self, x: Tensor, *_arguments: Any, gamma: Any = 1.0, **_unused: Any) -> Tensor:
         return self.layer(x, gamma)

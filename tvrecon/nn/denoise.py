@@ -161,6 +161,10 @@ class TVDenoise(nn.Module):
 
     def _unrolled(self, task: DenoisingTask) -> Tensor:
         dual_scale = task.norm**-2
+        # Anywhere else a look at the values would wait for the device, or break the graph.
+        is_cheap = not torch.compiler.is_compiling() and task.weight.device.type == "cpu"
+        if is_cheap and type(task.weight) is Tensor:
+            arguments.require_weights(task.weight)
 
         def run(v: Tensor, w: Tensor, steps: list[list[float]]) -> tuple[Tensor, Tensor]:
             for primal_step, extrapolation, dual_step in steps:

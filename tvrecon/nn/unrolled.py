@@ -32,7 +32,10 @@ class _LearnedProx(Function):
     box: Box
 
     def prox(self, z: Tensor, step: Number) -> Tensor:
-        return self.box.prox(self.network(z).to(z.dtype))
+        better = self.network(z)
+        if better.shape != z.shape:
+            raise InputError(f"prox must keep the shape {tuple(z.shape)}. Pad its convolutions.")
+        return self.box.prox(better.to(z.dtype))
 
 
 class UnrolledABPD(nn.Module):
@@ -87,23 +90,20 @@ class UnrolledABPD(nn.Module):
         arguments.require_choice("channels", channels, arguments.CHANNEL_MODES)
         if len(shape) < 3 or (channels == "rgb" and shape[0] != 3):
             raise InputError(
-                f"shape is (channels, height, width), with 3 channels for 'rgb', not {shape}."
+                f"shape is (channels, height, width), such as (3, 64, 64), not {shape}."
             )
+        if isinstance(prox, type):
+            raise InputError(f"prox is a class. Give an instance: prox={prox.__name__}(...).")
         if isinstance(prox, Sequence | nn.ModuleList) and len(prox) != iterations:
             raise InputError(
                 f"Give one prox network, or one for each of the {iterations} iterations."
             )
         self.prox = nn.ModuleList(prox) if isinstance(prox, Sequence) else prox
-        self.physics = (
-            operator if isinstance(operator, nn.Module) else None
-        )  # so that .to() reaches it
-        self._operator = (
-            None
-            if self.physics is not None
-            else Identity()
-            if operator is None
-            else as_operator(operator)
-        )
+        self.physics, self._operator = None, None
+        if isinstance(operator, nn.Module):
+            self.physics = operator  # a submodule, so that .to() reaches it
+        else:
+            self._operator = Identity() if operator is None else as_operator(operator)
         self.iterations, self.separate = iterations, channels == "separate"
         steps = arguments.spacing_of(spacing, len(shape) - 1)
         self.model = TVModel(steps, isotropic, channels == "rgb", *arguments.box(bounds))
@@ -117,35 +117,56 @@ class UnrolledABPD(nn.Module):
             raise InputError("A complex image needs channels='joint'.")
         self.is_complex = unknown.is_complex()
         self.norm = NormalisedOperator(self.operator, unknown, (1, *shape), measurement).gain
-        # The first primal step is 1 / L_f, and the dual can cross its ball in a few steps.
-        self.solver = ABPDPGS(gamma0=self.norm**2, beta0=1 / weight, iterate="last")
-        self.initial_weight = weight
+        self.channel_count = shape[0]
+        self.set_extra_state(torch.tensor(weight, dtype=torch.float64))
         self.log_factors = nn.Parameter(torch.zeros(iterations, 3), requires_grad=learnable)
+
+    def get_extra_state(self) -> Tensor:
+        """The learned factors mean nothing without the weight that they multiply."""
+        return torch.tensor(self.initial_weight, dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.initial_weight = float(state)
+        # The first primal step is 1 / L_f, and the dual can cross its ball in a few steps.
+        self.solver = ABPDPGS(gamma0=self.norm**2, beta0=1 / self.initial_weight, iterate="last")
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}, weight={self.initial_weight:g}"
 
     @property
     def operator(self) -> Any:
         return self._operator or as_operator(self.physics)
 
-    def problem(self, measurement: Tensor) -> SaddleProblem:
+    def problem(self, measurement: Tensor, operator: Any = None) -> SaddleProblem:
         """The problem that the untrained network iterates on."""
-        operator = _OnChannels(self.operator, self.is_complex)
+        operator = self.operator if operator is None else as_operator(operator)
+        operator = _OnChannels(operator, self.is_complex)
         data_term = LeastSquares(operator, measurement, self.norm)
-        start = data_term.back_projection / self.norm**2
-        axes = len(self.model.spacing)
-        if start.ndim != axes + 2:
+        start, axes = data_term.back_projection / self.norm**2, len(self.model.spacing)
+        if start.ndim != axes + 2 or start.shape[1] != self.channel_count * (1 + self.is_complex):
             raise InputError(
-                f"The measurement must be a batch, whose images have {axes + 2} axes, not "
-                f"{tuple(start.shape)}."
+                f"The measurement must be of a batch (B, {self.channel_count}, ...) with "
+                f"{axes + 2} axes. It gives images of shape {tuple(start.shape)}."
             )
+        # What the operator does not see, such as missing pixels, starts at the best constant.
+        seen = operator.normal(torch.ones_like(start)) / self.norm**2
+        mean, share = (t.mean(tuple(range(-axes, 0)), keepdim=True) for t in (start, seen))
+        start = start + (1 - seen) * mean / torch.where(share > 1e-3, share, torch.inf)
         shared = [-axes - 2] * (not self.separate) + [-axes - 1] * self.model.isotropic
         box, ball = Box(self.model.low, self.model.high), L21Ball(self.initial_weight, shared)
         return SaddleProblem(
             model_gradient(self.model), box.prox(start), f1=data_term, f2=box, g2=ball, batched=True
         )
 
-    def forward(self, measurement: Tensor) -> Tensor:
-        """From a batch of measurements to (B, C, *space)."""
-        problem = self.problem(arguments.as_float(measurement))
+    def forward(self, measurement: Tensor, operator: Any = None) -> Tensor:
+        """From a batch of measurements to (B, C, *space).
+
+        ``operator`` stands in for the network's own in this call, as a mask for each sample does.
+        Its norm must be no larger.
+        """
+        if not isinstance(measurement, Tensor) or measurement.numel() == 0:
+            raise InputError("The measurement must be a torch tensor that is not empty.")
+        problem = self.problem(arguments.as_float(measurement), operator)
         state, box, ball = self.solver.init(problem), problem.f.simple, problem.g.simple
         assert isinstance(box, Box) and isinstance(ball, L21Ball)
         for k, factors in enumerate(self.log_factors.to(problem.x0.dtype).exp()):

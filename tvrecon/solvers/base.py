@@ -33,6 +33,11 @@ class Solver(ABC):
 
     def output(self, problem: SaddleProblem, state: Any) -> Pair:
         """The answer ``(x, y)`` that a state stands for."""
+        if not (hasattr(state, "x") and hasattr(state, "y")):
+            raise InputError(
+                f"{type(self).__name__}'s init and step must return a state with x and y, such as "
+                f"a NamedTuple, not {type(state).__name__}."
+            )
         return state.x, state.y
 
 

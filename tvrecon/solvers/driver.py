@@ -133,6 +133,15 @@ def _criterion(criterion: str | Measure) -> Measure:
     return CRITERIA[criterion]
 
 
+def _require_like_start(problem: SaddleProblem, x: Tensor, y: Tensor) -> None:
+    for name, now, start in ("x", x, problem.x0), ("y", y, problem.y0):
+        if now.shape != start.shape:
+            raise InputError(
+                f"{name} went from shape {tuple(start.shape)} to {tuple(now.shape)}. Check that "
+                "the tensors in f and g have the shapes of x and y, and do not broadcast."
+            )
+
+
 class _Run:
     """The bookkeeping of one call. Finished samples go on iterating, but keep their answer."""
 
@@ -169,6 +178,7 @@ class _Run:
 
     def check(self, measures: Mapping[str, Measure], tol: float) -> None:
         x, y = self.solver.output(self.problem, self.state)
+        _require_like_start(self.problem, x, y)
         running = self.running
         if not running.all():
             mask = torch.as_tensor(running, device=x.device)
@@ -179,7 +189,7 @@ class _Run:
                 key: to_numpy(measure(self.problem, x, y)) for key, measure in measures.items()
             }
             # An infinite gap is no fault, so look at the iterate itself.
-            finite = to_numpy(self.problem.total(x).isfinite() & self.problem.total(y).isfinite())
+            finite = to_numpy((self.problem.length(x) + self.problem.length(y)).isfinite())
         self.residual = np.where(finite, values["residual"], np.nan)
         self.iterations[running] = self.iteration
         self.judge(tol)
