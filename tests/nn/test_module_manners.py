@@ -38,7 +38,12 @@ def test_state_dict_pickle_and_deepcopy(make):
 
 def test_the_names_in_a_state_dict():
     names = [list(layer.state_dict()) for layer in (TVDenoise(), *(m() for m in LAYERS.values()))]
-    assert names == [["fixed_weight"], ["log_weight"], ["log_weight"], ["log_factors"]]
+    assert names == [
+        ["fixed_weight"],
+        ["log_weight"],
+        ["log_weight"],
+        ["log_factors", "_extra_state"],
+    ]
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float16, torch.bfloat16])
