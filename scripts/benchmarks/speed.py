@@ -1,5 +1,6 @@
 """Denoising in float32: the time to a given RMS distance from the exact minimiser."""
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -71,28 +72,30 @@ def race() -> None:
 
 
 def defaults() -> None:
+    def row(weight: float) -> list[str]:
+        reference, cells = exact(image[None], weight, weight / 5000)[0], []
+        for denoise in (tvrecon.denoise, denoise_tv_chambolle):
+            call = partial(denoise, image, weight)
+            cells += [duration(least_time(call, repeats=3)), f"{rms(call(), reference):.1e}"]
+        return [weight, *cells]
+
     image = boat()[0]
-    calls = {
-        "`tvrecon.denoise(image, 0.1)`": partial(tvrecon.denoise, image, 0.1),
-        "`denoise_tv_chambolle(image, 0.1)`": partial(denoise_tv_chambolle, image, 0.1),
-    }
-    reference = exact(image[None], 0.1, 1e-5)[0]
-    rows = ([k, f"{rms(c(), reference):.1e}", duration(least_time(c))] for k, c in calls.items())
-    print_table(["Default call", "RMS error", "Time"], rows)
+    headings = ["Weight", "`tvrecon.denoise`", "RMS error", "`denoise_tv_chambolle`", "RMS error"]
+    print_table(headings, map(row, (0.1, 0.5, 2)))
 
 
 def scaling() -> None:
-    def row(side: int) -> list[str]:
-        image = boat(side)
-        one, two = (
-            least_time(partial(ours, image, 0.1, 200, threads=threads), repeats=8)
-            for threads in (1, 2)
-        )
-        costs = (f"{seconds / image.size / 200 * 1e9:.2f} ns" for seconds in (one, two))
-        return [f"{side}²", *costs, f"{one / two:.2f}×"]
-
-    headings = ["Per pixel and iteration", "One thread", "Two threads", "Gain"]
-    print_table(headings, map(row, (128, 512, 2048, 4096)))
+    images, least = {side: boat(side) for side in (128, 512, 2048, 4096)}, {}
+    for _ in range(10):  # In turns, so that a busy moment of the machine hits them alike.
+        for side, threads in itertools.product(images, (1, 2)):
+            seconds = measuring.timed(partial(ours, images[side], 0.1, 200, threads=threads))[0]
+            cost = seconds / side**2 / 200 * 1e9
+            least[side, threads] = min(cost, least.get((side, threads), cost))
+    costs = {side: (least[side, 1], least[side, 2]) for side in images}
+    print_table(
+        ["Per pixel and iteration", "One thread", "Two threads", "Gain"],
+        ([f"{k}²", f"{a:.2f} ns", f"{b:.2f} ns", f"{a / b:.2f}×"] for k, (a, b) in costs.items()),
+    )
 
 
 def memory() -> None:

@@ -71,3 +71,13 @@ def test_the_result_does_not_depend_on_the_threads(shape):
 def test_the_callers_denormals_are_left_on():
     denoise(blocks((9, 9)), 0.1)
     assert np.float32(1e-38) * np.float32(0.01) > 0
+
+
+@pytest.mark.parametrize("shape", [(2, 700, 600), (2, 70, 80, 60)])
+def test_the_gap_of_a_large_image_is_the_same_on_both_back_ends(shape, rng):
+    options = {"weight": rng.random(shape[1:]), "channel_axis": 0, "tol": 0, "max_iter": 3}
+    fused, tensors = (
+        denoise(blocks(shape), backend=backend, full_output=True, **options)[1].error_bound
+        for backend in ("fused", "torch")
+    )
+    assert fused == pytest.approx(tensors, rel=1e-9)

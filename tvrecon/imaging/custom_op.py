@@ -35,7 +35,7 @@ def _unpack(arguments: Sequence[Any]) -> tuple[DenoisingTask, Settings]:
 @torch.library.custom_op(
     "tvrecon::denoise",
     mutates_args=(),
-    schema=f"({_TASK}, float? tol, int? max_iter, int group) -> {_tensors(5)}",
+    schema=f"({_TASK}, float? tol, int? max_iter, int group) -> {_tensors(6)}",
 )
 def denoise_op(*arguments: Any) -> tuple[Tensor, ...]:
     task, settings = _unpack(arguments[:_TASK_ARGUMENTS])
@@ -47,7 +47,7 @@ def denoise_op(*arguments: Any) -> tuple[Tensor, ...]:
 @denoise_op.register_fake
 def _denoise_shapes(data: Tensor, *_arguments: Any) -> tuple[Tensor, ...]:
     dual = data.new_empty((*data.shape[:2], data.ndim - 2, *data.shape[2:]))
-    kinds = torch.int64, torch.float64, torch.bool
+    kinds = torch.int64, torch.int64, torch.float64, torch.bool
     return (
         data.new_empty(data.shape),
         dual,
@@ -109,7 +109,7 @@ class _AttachGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, solution: Solution, *inputs: Any) -> Tensor:
-        counts = torch.as_tensor(solution.iterations, device=solution.x.device)
+        counts = torch.as_tensor(solution.effort, device=solution.x.device)
         ctx.save_for_backward(*inputs[:3], solution.x, solution.dual, counts)
         ctx.constants = inputs[3:]
         return solution.x.clone()

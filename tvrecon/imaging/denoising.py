@@ -173,7 +173,7 @@ def _solve_with_proof(
     if is_tensor(task.data):
         from tvrecon.imaging.custom_op import solve_tensors as solve
     try:
-        x, _, iterations, error_bound, converged = solve(task, settings)
+        x, _, _, iterations, error_bound, converged = solve(task, settings)
     except NonFiniteDataError:
         pass
     else:

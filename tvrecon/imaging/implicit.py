@@ -34,7 +34,7 @@ def implicit_gradients(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients for the data, the weight and Huber's delta, from that for the solution x.
 
-    ``counts`` holds the iterations behind x and w; the work here is in proportion to them.
+    ``counts`` holds the effort behind x and w; the work here is in proportion to them.
     """
     done = to_numpy(counts)
     budget = np.maximum((done * REFINEMENT).astype(np.int64), LEAST_ITERATIONS)

@@ -12,6 +12,7 @@ import numpy as np
 from tvrecon.arrays import Array, dtype_name, is_tensor, like, namespace, to_numpy, to_tensor
 from tvrecon.certificate import Iteration, iterate_until_proved
 from tvrecon.errors import ConvergenceWarning, InputError, UnsupportedError
+from tvrecon.imaging import coarse
 from tvrecon.imaging.arguments import BACKENDS, require_choice, require_count, require_number
 from tvrecon.imaging.statistics import extremes, flattening_weight, means, spreads
 from tvrecon.model import DenoisingTask, Linearisation
@@ -21,6 +22,8 @@ DEFAULT_ACCURACY = 0.01  # of the smaller of the weight and the standard deviati
 ITERATION_LIMIT = 1_000_000
 _NAMED_SOLVER_LIMIT = 100_000
 MOST_FUSED_CHANNELS = 64  # Joint channels are unrolled, so compiling takes longer with each.
+_LEAST_LIMIT_FOR_COARSE = 100
+_COARSE_SAVING = 4  # about how many times more iterations a plain start takes
 SAFE_EXPONENT = 24  # Squares of such values, times late steps, stay inside float32's range.
 
 
@@ -73,6 +76,7 @@ class Solution(NamedTuple):
 
     x: Array
     dual: Array
+    effort: Array  # the iterations that a plain start would have needed
     iterations: Array
     error_bound: Array
     converged: Array
@@ -123,7 +127,7 @@ def solve_task(task: DenoisingTask, settings: Settings) -> Solution:
         solution = _solve_rescaled(task, settings, facts, exponents)
     else:
         solution = _solve(task, settings, facts)
-    warn_if_short(*solution[2:], settings)
+    warn_if_short(*solution[3:], settings)
     return solution
 
 
@@ -135,11 +139,13 @@ class _Facts(NamedTuple):
     weight: np.ndarray  # what the default tolerance is a fraction of
 
 
-def _solve(task: DenoisingTask, settings: Settings, facts: _Facts) -> Solution:
+def _solve(
+    task: DenoisingTask, settings: Settings, facts: _Facts, tol: np.ndarray | None = None
+) -> Solution:
     spread = to_numpy(spreads(task.data)).astype(float)
-    tol = np.full(len(spread), settings.tol, float)
-    if settings.tol is None:
-        tol = DEFAULT_ACCURACY * np.minimum(facts.weight, spread)
+    default = DEFAULT_ACCURACY * np.minimum(facts.weight, spread)
+    if tol is None:
+        tol = default if settings.tol is None else np.full(len(spread), settings.tol, float)
     iteration = start_iteration(task, settings)
     exact = (facts.heaviest == 0) | facts.constant
     if settings.tol == 0:
@@ -150,9 +156,29 @@ def _solve(task: DenoisingTask, settings: Settings, facts: _Facts) -> Solution:
     limit = ITERATION_LIMIT if settings.solver is None else _NAMED_SOLVER_LIMIT
     limit = limit if settings.max_iter is None else int(settings.max_iter)
     scales = np.stack([facts.heaviest, facts.magnitude], 1)
-    counts, bounds = iterate_until_proved(iteration, np.flatnonzero(~exact), tol, scales, limit)
+    warm = np.zeros_like(exact)
+    if settings.tol != 0 and settings.solver is None and limit >= _LEAST_LIMIT_FOR_COARSE:
+        warm = ~exact & coarse.gains_from_it(task, facts.weight)
+    counts, bounds = iterate_until_proved(
+        iteration, np.flatnonzero(~exact & ~warm), tol, scales, limit
+    )
+    if warm.any():
+        samples = np.flatnonzero(warm)
+        _start_from_coarse(iteration, samples, settings, facts, np.maximum(tol, default))
+        more = iterate_until_proved(iteration, samples, tol, scales, limit, coarse.FIRST_STEP)
+        counts, bounds = counts + more[0], bounds + more[1]
     x, dual = (like(array, task.data) for array in (iteration.v, iteration.w))
-    return Solution(x, dual, counts, bounds, bounds <= tol)
+    effort = np.where(warm, _COARSE_SAVING * counts, counts)
+    return Solution(x, dual, effort, counts, bounds, bounds <= tol)
+
+
+def _start_from_coarse(
+    iteration: Iteration, samples: np.ndarray, settings: Settings, facts: _Facts, tol: np.ndarray
+) -> None:
+    small = coarse.coarser(iteration.task.select(samples))
+    solution = _solve(small, settings, _Facts(*(row[samples] for row in facts)), tol[samples])
+    for sample, v, w in zip(samples.tolist(), solution.x, solution.dual, strict=True):
+        coarse.start_from(iteration, sample, v, w)
 
 
 def _flatten_if_exact(iteration: Iteration, sample: int, weight: float) -> bool:

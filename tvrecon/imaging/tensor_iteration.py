@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from tvrecon.functions.total_variation import model_ball, model_dual
 from tvrecon.geometry import moved, towards
 from tvrecon.model import DenoisingTask, Linearisation
 from tvrecon.operators.gradient import OpponentColours, model_gradient
+
+_GAP_ENTRIES, _MOST_BANDS = 2**18, 32
 
 
 def first_iterates(task: DenoisingTask) -> tuple[Tensor, Tensor]:
@@ -42,7 +45,24 @@ def _compiled_step() -> Any:
 
 
 def tensor_gap_sums(task: DenoisingTask, v: Tensor, w: Tensor) -> np.ndarray:
-    """For each sample, the gap and the squared distance to the dual's primal point."""
+    """For each sample, the gap and the squared distance to the dual's primal point.
+
+    It goes band by band, since the float64 temporaries of all would be 25 times the image.
+    """
+    size = v.shape[2]
+    height = max(_GAP_ENTRIES * size // v.numel(), math.ceil(size / _MOST_BANDS))
+    is_map, sums = task.weight.ndim > 1, v.new_zeros((len(v), 2), dtype=torch.float64)
+    for top in range(0, size, height):
+        first = max(top - 1, 0)  # with one row of neighbours on each side
+        rows = slice(first, top + height + 1)
+        weight = task.weight[:, :, rows] if is_map else task.weight
+        band = DenoisingTask(task.data[:, :, rows], weight, task.model, task.huber_delta)
+        scored = slice(top - first, top - first + height)
+        sums += _gap_sums(band, v[:, :, rows], w[:, :, :, rows], scored)
+    return to_numpy(sums)
+
+
+def _gap_sums(task: DenoisingTask, v: Tensor, w: Tensor, rows: slice) -> Tensor:
     task, v, model = task.in_float64(), v.double(), task.model
     gradient, dual = model_gradient(model), model_dual(model, task.weight, task.huber_delta)
     ball = model_ball(model, task.weight)
@@ -56,8 +76,9 @@ def tensor_gap_sums(task: DenoisingTask, v: Tensor, w: Tensor) -> np.ndarray:
     penalty_gap = dual.conjugate_terms(differences) - inner
     if task.huber_delta is not None:
         penalty_gap = penalty_gap + dual.terms(w)
-    gap = sum(terms.clamp_min(0).flatten(1).sum(1) for terms in (data_gap, penalty_gap))
-    return to_numpy(torch.stack([gap, distance.square().flatten(1).sum(1)], 1))  # type: ignore[list-item]
+    parts = data_gap[:, :, rows], penalty_gap[:, :, :, rows], distance[:, :, rows].square()
+    data_sum, penalty_sum, squares = (part.clamp_min(0).flatten(1).sum(1) for part in parts)
+    return torch.stack([data_sum + penalty_sum, squares], 1)
 
 
 class TensorIteration:

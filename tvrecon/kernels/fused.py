@@ -18,8 +18,8 @@ from tvrecon.resources import run_on_threads
 _DUAL_MARGIN = 4.0  # roundings by which the dual is shrunk before it is used as a proof
 _CACHE_LINE = 64
 _PAGE = 4096
-_WAVEFRONT_BYTES = 768 * 2**10  # What one thread's sweep should keep in its cache.
-_DEPTHS = 4, 16
+_WAVEFRONT_BYTES = 4 * 2**20  # What one thread's sweep keeps in its share of the last cache.
+_DEPTHS = 4, 24
 _UPDATES_PER_THREAD = 400_000  # Pixel updates that repay waking a thread.
 _UPDATES_PER_CALL = 2**29  # Python, and so Ctrl-C, gets a turn between calls.
 _GAP_COST = 4  # in iterations
