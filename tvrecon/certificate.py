@@ -11,7 +11,7 @@ from tvrecon.arrays import Array, astype, dtype_name, like
 from tvrecon.model import DenoisingTask
 from tvrecon.schedule import denoising_steps
 
-FIRST_CHECK = 24
+FIRST_CHECK = 20
 _CHECKS_PER_DOUBLING = 8  # Checks lie on a grid, so that a batch's samples share them.
 _STALL = 0.85  # The bound falls at least as 1 / k, unless rounding holds it up.
 _STALL_AFTER = 200
@@ -105,9 +105,12 @@ def iterate_until_proved(
     k = first
     while len(samples):
         stop = min(int(next_check[samples].min()), limit)
-        iteration.advance(samples, denoising_steps(task.norm, k, stop))
-        k = stop
-        due = samples if k == limit else samples[next_check[samples] <= k]
+        is_due = (next_check[samples] <= stop) | (stop == limit)
+        # One sample's check must not change another's iterates.
+        for some, land in (samples[is_due], True), (samples[~is_due], False):
+            if len(some):
+                iteration.advance(some, denoising_steps(task.norm, k, stop, land=land))
+        k, due = stop, samples[is_due]
         counts[due] = k
         bounds[due] = error_bound(*iteration.gap_sums(due).T / entries) + allowance[due]
         going = due[(bounds[due] > tol[due]) & (k < limit)]

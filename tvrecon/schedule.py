@@ -19,6 +19,9 @@ from tvrecon.errors import InputError
 
 Scalar = Any  # a float, or a tensor of them
 
+# Over-relaxation, which no theorem covers at these steps. The certificate guards the answer.
+OVERSHOOT = 0.7
+
 
 class Step(NamedTuple):
     """The scalars of one iteration, by the paper's names."""
@@ -100,12 +103,21 @@ def denoising_schedule(norm: float) -> Schedule:
     return Schedule(norm, gamma0=1.0, beta0=norm**2, mu_f=1.0)
 
 
-def denoising_steps(norm: float, start: int, stop: int) -> np.ndarray:
-    """Rows of (primal step, 1 / eta, dual step) for a range of the denoising iterations."""
-    return _unit_steps(1 << max(8, stop.bit_length()))[start:stop] * (1.0, 1.0, norm**-2)
+def denoising_steps(norm: float, start: int, stop: int, *, land: bool = True) -> np.ndarray:
+    """Rows of (primal step, 1 / eta, dual step, overshoot) for a range of denoising iterations.
+
+    Both iterates go on past their step by the overshoot, which may leave their constraints. With
+    ``land`` the last iteration has none, so that its result can be used.
+    """
+    table = _unit_steps(1 << max(8, stop.bit_length()))[start:stop]
+    steps = table * (1.0, 1.0, norm**-2, OVERSHOOT)
+    if land:
+        steps[-1:, 3] = 0
+    return steps
 
 
 @functools.lru_cache(maxsize=4)
 def _unit_steps(count: int) -> np.ndarray:
     steps = itertools.islice(denoising_schedule(1.0), count)
-    return np.fromiter(((s.primal_step, 1 / s.eta, s.dual_step) for s in steps), (float, 3), count)
+    rows = ((step.primal_step, 1 / step.eta, step.dual_step, 1) for step in steps)
+    return np.fromiter(rows, (float, 4), count)

@@ -26,7 +26,8 @@ def iterates(task, backend, count, threads=1):
 
 
 @pytest.mark.parametrize("count", [1, 2, 40])
-def test_both_back_ends_are_the_leading_pair_of_abpd_pgs(count, backend):
+def test_both_back_ends_are_the_leading_pair_of_abpd_pgs(count, backend, monkeypatch):
+    monkeypatch.setattr("tvrecon.schedule.OVERSHOOT", 0.0)
     image, mu = torch.from_numpy(blocks((13, 37))), 7.0
     problem = SaddleProblem(
         Gradient(), image.clamp(0, 1), f1=Quadratic(mu, image), f2=Box(0, 1), g2=L21Ball()

@@ -29,7 +29,7 @@ _SEAM = 2  # pixels beside a tile's edge that are solved but not scored
 _PROBE_SIZE = 0.05
 _RATIO = 1.35  # between the weights that are tried
 _STEPS = range(-9, 6)
-_ITERATIONS = 26
+_ITERATIONS = 17
 _BOTH = np.arange(2)
 
 

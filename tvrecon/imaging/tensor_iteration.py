@@ -28,15 +28,16 @@ def first_iterates(task: DenoisingTask) -> tuple[Tensor, Tensor]:
 def leading_step(
     task: DenoisingTask, v: Tensor, w: Tensor, steps: Sequence[Any]
 ) -> tuple[Tensor, Tensor]:
-    """One differentiable iteration; ``steps`` is the primal step, 1 / eta and the dual step."""
-    primal_step, extrapolation, dual_step = steps
+    """One differentiable iteration; ``steps`` is a row of `denoising_steps`."""
+    primal_step, extrapolation, dual_step, overshoot = steps
     model, gradient = task.model, model_gradient(task.model)
     v_next = towards(v, task.data - gradient.apply_adjoint(w), primal_step)
     if model.bounded:
         v_next = v_next.clamp(model.low, model.high)
     v_bar = towards(v, v_next, 1 + extrapolation)
     ascent = moved(w, gradient.apply(v_bar), dual_step)
-    return v_next, model_dual(model, task.weight, task.huber_delta).prox(ascent, dual_step)
+    w_next = model_dual(model, task.weight, task.huber_delta).prox(ascent, dual_step)
+    return towards(v, v_next, 1 + overshoot), towards(w, w_next, 1 + overshoot)
 
 
 @functools.cache
@@ -134,44 +135,47 @@ class _InPlace:
         self.task, self.v, self.w, self.linearisation = task, v, w, linearisation
         self.ball: L21Ball = model_ball(task.model, task.weight)
         self.colours = OpponentColours(v.ndim - 2) if task.model.opponent else None
-        self.work, self.previous = torch.empty_like(v), torch.empty_like(v)
-        self.members = [w]
+        self.work, self.v_next = torch.empty_like(v), torch.empty_like(v)
+        self.w_next = torch.zeros_like(w)
+        self.members = [self.w_next]
         for dim in self.ball.dim:  # type: ignore[union-attr]
             self.members = [part for member in self.members for part in member.split(1, dim)]
         self.scale = torch.empty_like(self.members[0], memory_format=torch.contiguous_format)
         self.axes: list[tuple[Any, ...]] = []
         for axis, spacing in enumerate(task.model.spacing):
             dim, inner = axis + 2, v.shape[axis + 2] - 1
-            views = (w[:, :, axis], 0), (self.work, 0), (self.work, 1)
+            views = (w[:, :, axis], 0), (self.w_next[:, :, axis], 0), (self.work, 0), (self.work, 1)
             self.axes.append((1 / spacing, *(a.narrow(dim, first, inner) for a, first in views)))
 
     def run(self, steps: np.ndarray) -> None:
-        for primal_step, extrapolation, dual_step in steps.tolist():
+        for primal_step, extrapolation, dual_step, overshoot in steps.tolist():
             self._primal(primal_step)
-            torch.lerp(self.previous, self.v, 1 + extrapolation, out=self.work)
+            torch.lerp(self.v, self.v_next, 1 + extrapolation, out=self.work)
+            self.v.lerp_(self.v_next, 1 + overshoot)
             if self.colours:
                 self.work.copy_(self.colours.apply(self.work))
-            for factor, w, here, ahead in self.axes:
-                w.add_(ahead - here, alpha=dual_step * factor)
+            for factor, w, w_next, here, ahead in self.axes:
+                torch.sub(ahead, here, out=w_next)
+                torch.add(w, w_next, alpha=dual_step * factor, out=w_next)
             self._dual_prox(dual_step)
+            self.w.lerp_(self.w_next, 1 + overshoot)
 
     def _primal(self, step: float) -> None:
         model, target = self.task.model, self.work
         target.zero_() if self.colours else target.copy_(self.task.data)
-        for factor, w, here, ahead in self.axes:
+        for factor, w, _, here, ahead in self.axes:
             here.add_(w, alpha=factor)
             ahead.sub_(w, alpha=factor)
         if self.colours:
             target = self.colours.apply_adjoint(target).add_(self.task.data)
-        self.previous.copy_(self.v)
-        self.v.lerp_(target, step)
+        torch.lerp(self.v, target, step, out=self.v_next)
         if self.linearisation and self.linearisation.free is not None:
-            self.v.mul_(self.linearisation.free)
+            self.v_next.mul_(self.linearisation.free)
         elif model.bounded:
-            self.v.clamp_(model.low, model.high)
+            self.v_next.clamp_(model.low, model.high)
 
     def _dual_prox(self, step: float) -> None:
-        w, radius = self.w, self.ball.radius
+        w, radius = self.w_next, self.ball.radius
         if self.linearisation:
             normal = self.linearisation.normal
             w.addcmul_(normal, (normal * w).sum(self.ball.dim, keepdim=True), value=-1)

@@ -39,10 +39,10 @@ def _update(
 ) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         table, sample, index, buffer = (Value(builder, raw) for raw in arguments[1:5])
-        steps = [Value(builder, builder.extract_value(arguments[5], k)) for k in range(3)]
+        steps = [Value(builder, builder.extract_value(arguments[5], k)) for k in range(4)]
         emit_update(Slab(variant_named(key.literal_value), table, sample, index), steps, buffer)
 
-    return types.void(key, _INT, _INT, _INT, _INT, types.UniTuple(_REAL, 3)), emit
+    return types.void(key, _INT, _INT, _INT, _INT, types.UniTuple(_REAL, 4)), emit
 
 
 @intrinsic(prefer_literal=True)
@@ -93,7 +93,7 @@ def _build_advance(key: str) -> Callable[..., None]:
                     for level in range(depth):
                         if 0 <= front - level <= slabs:
                             k, buffer = first + level, buffers + level * buffer_bytes
-                            step = steps[k, 0], steps[k, 1], steps[k, 2]
+                            step = steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3]
                             _update(key, address, sample, front - level, buffer, step)
                     if jobs_per_sample > 1:
                         publish(leader + COUNTER_BYTES, front - depth + 2)

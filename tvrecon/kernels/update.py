@@ -19,7 +19,7 @@ BUFFER_PADDING = 48  # Elements after each channel's buffer: loads may overrun b
 
 
 def emit_update(slab: Slab, steps: list[Value], buffer: Value) -> None:
-    """``steps`` holds the primal step, ``1 / eta`` and the dual step."""
+    """``steps`` holds the primal step, ``1 / eta``, the dual step and the overshoot."""
     index = slab.index
     cases: dict[Place, Value] = {
         "first": index < 1,
@@ -39,11 +39,13 @@ class _SlabUpdate:
         # One channel is one long chain of dependent instructions: two vectors hide its latency.
         vectors = 2 if variant.channels == 1 else 1
         self.lanes = vectors * vector_bytes() // np.dtype(variant.dtype).itemsize
-        self.primal_step, self.extrapolation, self.dual_step = map(self._spread, steps)
+        self.primal_step, self.extrapolation, self.dual_step, self.overshoot = map(
+            self._spread, steps
+        )
         self.inverse_spacing = [self._spread(factor) for factor in slab.inverse_spacing]
         self.difference_steps = [self._spread(steps[2] * factor) for factor in slab.inverse_spacing]
         self.low, self.high = self._spread(slab.low), self._spread(slab.high)
-        self.zero = self.low.same_type(0)
+        self.zero, self.relaxation = self.low.same_type(0), self.overshoot + 1
 
         channels, components = variant.channels, variant.axes * variant.channels
         self.data, self.v = slab.rows_of("data", channels), slab.rows_of("primal", channels)
@@ -123,12 +125,13 @@ class _SlabUpdate:
                 v_next = v_next * self._load(self.free[channel])
             elif variant.bounded:
                 v_next = v_next.at_least(self.low).at_most(self.high)
-            self._store(self.v[channel], v_next)
+            self._store(self.v[channel], v_next + self.overshoot * (v_next - v))
             v_bar.append(v_next + self.extrapolation * (v_next - v))
         return variant.mix(v_bar)
 
     def _dual_step(self, v_bar: list[Value] | None, has_right: Value | None) -> None:
         here = [self._load(buffer) for buffer in self.v_bar_before]
+        old = [self._load(component) for component in self.w_before]
         ascent: list[Value] = []
         for channel, buffer in enumerate(self.v_bar_before):
             for axis, step in enumerate(self.difference_steps):
@@ -140,24 +143,26 @@ class _SlabUpdate:
                         ahead = ahead.where(has_right, here[channel])
                 else:
                     ahead = self._load(buffer + self.slab.step_ahead(axis, self.position[axis]))
-                w = self._load(self.w_before[len(ascent)])
-                ascent.append(w + step * (ahead - here[channel]))
+                ascent.append(old[len(ascent)] + step * (ahead - here[channel]))
         prox = self._linearised_projection if self.variant.linearised else self._projection
         for group in self.variant.groups:
             for component, w in zip(group, prox([ascent[k] for k in group], group), strict=True):
-                self._store(self.w_before[component], w)
+                self._store(self.w_before[component], w - self.overshoot * old[component])
 
     def _projection(self, point: list[Value], group: list[int]) -> list[Value]:
+        """Times the relaxation, which costs nothing here."""
         weight = self._load(self.weight_map) if self.variant.weight_map else self.weight
         tiny = self.zero.same_type(float(np.finfo(self.variant.dtype).tiny) * 16)
         square = total([tiny, *(entry * entry for entry in point)])
-        limit = weight / (weight + self.dual_step * self.delta) if self.variant.huber else 1.0
-        scale = (weight * square.rough_inverse_sqrt()).at_most(limit)
+        radius, limit = weight * self.relaxation, self.relaxation
+        if self.variant.huber:
+            limit = radius / (weight + self.dual_step * self.delta)
+        scale = (radius * square.rough_inverse_sqrt()).at_most(limit)
         return [entry * scale for entry in point]
 
     def _linearised_projection(self, point: list[Value], group: list[int]) -> list[Value]:
         normal = [self._load(self.normal[component]) for component in group]
         compliance = self._load(self.compliance[self.variant.groups.index(group)])
         along = total(unit * entry for unit, entry in zip(normal, point, strict=True))
-        scale = self.zero.same_type(1) / (self.dual_step * compliance + 1)
+        scale = self.relaxation / (self.dual_step * compliance + 1)
         return [(entry - along * unit) * scale for unit, entry in zip(normal, point, strict=True)]

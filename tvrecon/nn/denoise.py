@@ -167,9 +167,9 @@ class TVDenoise(nn.Module):
             arguments.require_weights(task.weight)
 
         def run(v: Tensor, w: Tensor, steps: list[list[float]]) -> tuple[Tensor, Tensor]:
-            for primal_step, extrapolation, dual_step in steps:
+            for primal_step, extrapolation, dual_step, overshoot in steps:
                 v, w = leading_step(
-                    task, v, w, (primal_step, extrapolation, dual_step * dual_scale)
+                    task, v, w, (primal_step, extrapolation, dual_step * dual_scale, overshoot)
                 )
             return v, w
 

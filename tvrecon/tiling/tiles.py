@@ -140,7 +140,7 @@ def advance(
         pass
     window = grown(tile, halo, new.space)
     iteration = sample.iteration(window, new.dtype, old)
-    iteration.advance(_ONLY, denoising_steps(norm, steps.start, steps.stop))
+    iteration.advance(_ONLY, denoising_steps(norm, steps.start, steps.stop, land=measured))
     new.save(tile, window, iteration)
     sums = _sums(iteration, _inside(tile, new.space), window) if measured else [0.0] * 3
     receipt.write_text(json.dumps(sums))
