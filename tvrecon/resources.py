@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
 import functools
 import math
 import os
@@ -13,6 +15,7 @@ from pathlib import Path
 from tvrecon.errors import InputError
 
 _CGROUP = Path("/sys/fs/cgroup")
+_MMAP_THRESHOLD = -3  # glibc's name for the size from which a block is mapped by itself
 _SIZE_UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 
 
@@ -44,6 +47,12 @@ def usable_memory() -> int:
 
     limit = _cgroup_numbers("memory.max") or _cgroup_numbers("memory/memory.limit_in_bytes")
     return int(min([psutil.virtual_memory().available, *limit]))
+
+
+def return_freed_memory() -> None:
+    """From now on. glibc would keep up to 64 MiB of it for each thread that ever held as much."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # Other C libraries do not.
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 2**21)
 
 
 def parse_size(size: str | int) -> int:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import zarr
 from benchmarks import measuring
-from benchmarks.measuring import print_table, timed
+from benchmarks.measuring import least_time, print_table, timed
 
 import tvrecon
 from tvrecon.datasets import load_image
@@ -38,19 +38,16 @@ def command(source: Path) -> tuple[float, int, dict]:
 
 
 def volumes() -> None:
-    def row(side: int, suffix: str) -> list[str]:
+    def row(side: int) -> list[str]:
         with tempfile.TemporaryDirectory() as folder:
-            volume, source = drifting_boat(side), Path(folder, f"in{suffix}")
-            if suffix == ".zarr":
-                zarr.create_array(source, data=volume, chunks=(128, 128, 128))
-            else:
-                np.save(source, volume)
+            volume, source = drifting_boat(side), Path(folder, "in.zarr")
+            zarr.create_array(source, data=volume, chunks=(128, 128, 128))
             os.sync()
-            whole = timed(lambda: tvrecon.denoise(volume, 0.1))[0]
+            whole = least_time(lambda: tvrecon.denoise(volume, 0.1), repeats=2)
             size = volume.size
             seconds, peak, report = command(source)
         return [
-            f"{side}³ ({4 * size / 2**30:.1f} GiB), {suffix}",
+            f"{side}³ ({4 * size / 2**30:.1f} GiB)",
             f"{seconds:.1f} s",
             f"{seconds / size * 1e9:.0f} ns",
             f"{whole / size * 1e9:.0f} ns",
@@ -65,7 +62,7 @@ def volumes() -> None:
         seconds, peak, _ = [command(source) for _ in range(2)][-1]
     print(f"\nOn a 32³ volume the command takes {seconds:.1f} s and {peak / 2**20:.0f} MiB.")
     headings = ["Volume", "Time", "Per voxel", "In memory", "Ratio", "Peak", "Proven bound"]
-    print_table(headings, (row(side, suffix) for suffix in (".zarr", ".npy") for side in SIDES))
+    print_table(headings, map(row, SIDES))
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ from tvrecon.io import large, zarr_store
 from tvrecon.io.atomic import atomic_file
 from tvrecon.io.formats import detect_format
 from tvrecon.io.picture import Picture, damaged
-from tvrecon.resources import format_size
+from tvrecon.resources import format_size, return_freed_memory
 from tvrecon.tiling.cluster import connect
 from tvrecon.tiling.result import Stitched
 from tvrecon.tiling.scratch import job_folder, require_space, scratch_size
@@ -53,6 +53,7 @@ def stream(job: Job, operation: Operation, means: Means) -> Entry:
             "those options."
         )
     require("dask", "dask")
+    return_freed_memory()
     assert job.output is not None
     source, target = job.input.absolute(), job.output.absolute()
     if target.is_dir() and any(target.iterdir()) and not is_zarr(target, by_name=False):

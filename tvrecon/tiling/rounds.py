@@ -26,9 +26,10 @@ from tvrecon.tiling.volume import Volume
 from tvrecon.tiling.workers import Waves
 from tvrecon.windows import grid_windows, sample_windows, whole
 
-_FIRST_HALO, _EXACT_HALO = 8, 32
+_WIDEST_HALO = 32
+_ITERATIONS_PER_HALO_PIXEL = 5  # in the first round, with which the seams hardly add to the gap
 _PILOTS, _PILOT_PIXELS = 4, 2**17
-_PILOT_AIM = 0.85  # of the tolerance, which leaves room for the seams
+_PILOT_AIM = 0.75  # of the tolerance, which leaves room for the seams
 _LONGEST_FIRST_ROUND = 400
 
 
@@ -138,8 +139,11 @@ def _first_length(sample: Sample, goal: Goal, task_bytes: int) -> Waves:
         "trying",
         [partial(tiles.solve_alone, sample, window, *settings) for window in windows],
     )
-    longest = max(iterations for iterations, _ in results)
-    return longest if longest < _LONGEST_FIRST_ROUND else 0
+    counts = np.array([iterations for iterations, _ in results])
+    typical = math.ceil(
+        np.mean(counts**3) ** (1 / 3)
+    )  # The gap is a mean, and falls about as k^-3.
+    return typical if counts.max() < _LONGEST_FIRST_ROUND else 0
 
 
 def _round(sample: Sample, goal: Goal, home: Path, task_bytes: int, now: Checkpoint) -> Waves:
@@ -147,7 +151,8 @@ def _round(sample: Sample, goal: Goal, home: Path, task_bytes: int, now: Checkpo
     length = (
         0 if now.folder or goal.tol == 0 else (yield from _first_length(sample, goal, task_bytes))
     )
-    tile, halo = tile_layout(sample, dtype, task_bytes, _FIRST_HALO if length else _EXACT_HALO)
+    widest = math.ceil(length / _ITERATIONS_PER_HALO_PIXEL) or _WIDEST_HALO
+    tile, halo = tile_layout(sample, dtype, task_bytes, min(widest, _WIDEST_HALO))
     steps = range(now.iterations, min(now.iterations + (length or halo), goal.limit))
     measured = steps.stop == goal.limit or (goal.tol > 0 and steps.stop >= now.next_check)
     # Named by all that decides its content, so a resumed job finds it only if it still applies.
