@@ -204,7 +204,7 @@ def test_on_cuda(name):
         {"channels": "separate", "weight": np.array([0.01, 0.03, 0.1])[:, None, None, None]},
         {"channels": "rgb", "regularizer": "huber"},
         {"weight": RNG.random(SHAPE) / 10, "isotropic": False},
-        {"bounds": (0.3, 0.7), "batch_axis": None, "spacing": (3, 1, 1)},
+        {"batch_axis": None, "spacing": (3, 1, 1)},
     ],
 )
 def test_the_fused_path_and_the_general_solver_agree(options):
@@ -235,3 +235,11 @@ def test_deblurring_boat_with_the_defaults_ends_near_the_optimum():
     result = reconstruct(measured.astype(np.float32), Blur.gaussian(2.0), 1e-3)
     optimum = reconstruct(measured, Blur.gaussian(2.0), 1e-3, rtol=0, max_iter=400)
     assert abs(objective(result.astype(float)) / objective(optimum) - 1) < 1e-4
+
+
+@pytest.mark.parametrize("noise", ["poisson", "impulse"])
+def test_the_fused_path_reaches_the_optimum_for_other_noise(noise):
+    counts = np.random.default_rng(0).poisson(3 * blocks(SHAPE, 0)).astype(float)
+    result, report = denoise(counts, 0.6, noise=noise, tol=2e-5, full_output=True)
+    assert report.backend == "fused"
+    assert abs(excess(Blur([[1.0]]), counts, result, 0.6, noise=noise)) < 1e-4

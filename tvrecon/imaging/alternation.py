@@ -22,10 +22,10 @@ from tvrecon.saddle import SaddleProblem
 from tvrecon.schedule import denoising_steps
 from tvrecon.solvers.base import Solver
 
-CHECK_EVERY = 4
+CHECK_EVERY, ITERATION_LIMIT = 4, 5000
 _INNER_WEIGHT = 0.3  # of the image's spread: the step is what gives the denoising this weight
-_RELAXATION = 1.8
-_FIRST_LENGTH, _GROWTH, _LONGEST = 16, 2, 2000  # Later denoising has to be more exact.
+_RELAXATION = 1.6
+_SHORTEST, _LONGEST = 12, 2000  # inner iterations
 
 
 class AlternationState(NamedTuple):
@@ -36,7 +36,7 @@ class AlternationState(NamedTuple):
 
 
 def applies(problem: TVReconstruction) -> bool:
-    """Autograd cannot follow the kernels, and they have one box for all the samples."""
+    """Autograd cannot follow the kernels, and active bounds make the alternation slow."""
     prior, x0 = problem.prior, problem.x0
     needs_gradient = torch.is_grad_enabled() and (x0.requires_grad or prior.weight.requires_grad)
     return (
@@ -44,7 +44,7 @@ def applies(problem: TVReconstruction) -> bool:
         and prior.regularizer != "tgv"
         and x0.device.type == "cpu"
         and x0.shape[1] <= MOST_FUSED_CHANNELS
-        and not (needs_gradient or (prior.model.bounded and problem.batched))
+        and not (needs_gradient or prior.model.bounded)
     )
 
 
@@ -68,7 +68,7 @@ class Alternation(Solver):
         dual = y * per_sample(step, y)
         start = x.numpy().reshape(task.data.shape), dual.numpy().reshape(task.dual_shape)
         inner = FusedIteration(task, self.threads, start)
-        length = min(_FIRST_LENGTH + _GROWTH * k, _LONGEST)
+        length = min(_SHORTEST + k + k**2 // 100, _LONGEST)  # Later ones have to be more exact.
         # The schedule's first steps are so long that they would undo the warm start.
         steps = denoising_steps(task.norm, length // 4, length // 4 + length)
         inner.advance(np.arange(len(task.data)), steps)

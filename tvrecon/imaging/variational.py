@@ -22,6 +22,7 @@ from tvrecon.solvers.driver import solve
 DEFAULT_RTOL = 1e-3
 ITERATION_LIMIT = 100_000
 _CHECK_EVERY = 20
+_ROUNDINGS = 8  # Residuals were seen to level off at up to 5.5 of them.
 Figures = dict[str, np.ndarray]
 
 
@@ -33,19 +34,11 @@ def prior_weight(weight: Tensor, samples: int, axes: int) -> Tensor:
 
 def needs_float64(problem: TVReconstruction, rtol: float | None) -> bool:
     """Rounding x by eps changes the residual by eps, over the weight where that is small."""
-    reach = (
-        10
-        * torch.finfo(problem.x0.dtype).eps
-        * problem.x0.detach().flatten(1).abs().amax(1).clamp_min(1)
-    )
-    is_single = problem.x0.dtype == torch.float32
-    return (
-        is_single
-        and rtol != 0
-        and bool(
-            ((rtol or DEFAULT_RTOL) < reach / torch.as_tensor(problem.unit).clamp(max=1)).any()
-        )
-    )
+    x0 = problem.x0.detach()
+    if x0.dtype != torch.float32 or rtol == 0:
+        return False
+    reach = _ROUNDINGS * torch.finfo(x0.dtype).eps * x0.flatten(1).abs().amax(1).clamp_min(1)
+    return bool((reach / torch.as_tensor(problem.unit).clamp(max=1) > (rtol or DEFAULT_RTOL)).any())
 
 
 def solve_reconstruction(
@@ -53,12 +46,12 @@ def solve_reconstruction(
 ) -> tuple[Tensor, Figures, str]:
     """The image, each sample's figures, and the back end. ``settings.tol`` is the residual."""
     rtol = DEFAULT_RTOL if settings.tol is None else settings.tol
-    limit = ITERATION_LIMIT if settings.max_iter is None else int(settings.max_iter)
-    solver, backend, interval = settings.solver, "torch", _CHECK_EVERY
+    solver, backend, interval, limit = settings.solver, "torch", _CHECK_EVERY, ITERATION_LIMIT
     # A fixed number of iterations means the same ones with and without a gradient.
     if solver is None and settings.backend == "auto" and rtol and alternation.applies(problem):
         solver = alternation.Alternation(settings.threads_for(problem.x0))
-        backend, interval = "fused", alternation.CHECK_EVERY
+        backend, interval, limit = "fused", alternation.CHECK_EVERY, alternation.ITERATION_LIMIT
+    limit = limit if settings.max_iter is None else int(settings.max_iter)
     result = solve(problem, solver, tol=rtol, max_iter=limit, check_every=interval, warn=False)
     status, iterations, residual = np.atleast_1d(result.status, result.iterations, result.residual)
     converged = status == "converged"

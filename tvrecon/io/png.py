@@ -23,6 +23,7 @@ _HEADER_END = 33  # the signature and the IHDR chunk
 _PALETTE = 3
 _LONGEST_SIDE = 1_000_000
 _SAMPLES = {0: 1, 2: 3, _PALETTE: 3, 4: 2, 6: 4}  # by colour type
+_PIXELS = {b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND"}
 # The chunks that stay true when the pixels change.
 _KEPT = {b"iCCP", b"sRGB", b"gAMA", b"cHRM", b"cICP", b"pHYs", b"sCAL", b"oFFs", b"eXIf"}
 _KEPT |= {b"tEXt", b"zTXt", b"iTXt"}
@@ -76,7 +77,9 @@ def read(path: Path, admit: Admit) -> Picture:
     data = path.read_bytes()
     if any(name == b"acTL" for name, _ in _chunks(data)):
         raise UnsupportedError("It is an animated PNG. Export its frames as separate images.")
-    samples, chunks = imagecodecs.png_decode(data), _kept_chunks(data)
+    # libpng would print its complaints about metadata, which it does not need.
+    bare = b"".join([data[:8], *(chunk for name, chunk in _chunks(data) if name in _PIXELS)])
+    samples, chunks = imagecodecs.png_decode(bare), _kept_chunks(data)
     picture = Picture.from_samples(samples, "png", native={"chunks": chunks}, **_metadata(data))
     if kind == _PALETTE:
         return without_palette_colour(picture)

@@ -118,7 +118,7 @@ class TVReconstruction(SaddleProblem):
         )
 
     def denoising(self, data: Tensor, step: Number) -> DenoisingTask:
-        """The proximal step of the regulariser and the box, as a task of NumPy arrays."""
+        """The proximal step of the regulariser, without the box, as a task of NumPy arrays."""
         prior, space, spread = self.prior, data.shape[2:], self._spread.detach()
         group = data.shape[1] if prior.separate_channels else 1
         weight = self._weight * per_sample(step, self._weight)
@@ -127,12 +127,10 @@ class TVReconstruction(SaddleProblem):
         if prior.regularizer == "huber":
             given = prior.huber_delta
             delta = torch.full_like(spread, HUBER_SHARE) if given is None else given / spread
-        # A task has one box for all its samples.
-        low, high = (side / float(spread[0]) for side in (prior.model.low, prior.model.high))
         return DenoisingTask(
             data.reshape(len(weight), -1, *space),
             weight.flatten() if weight[0].numel() == 1 else weight,
-            replace(prior.model, low=max(low, self._least), high=high),
+            replace(prior.model, low=self._least),
             None if delta is None else delta.repeat_interleave(group),
         ).converted(to_numpy)
 
