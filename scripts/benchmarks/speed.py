@@ -1,10 +1,11 @@
 """Denoising in float32: the time to a given RMS distance from the exact minimiser."""
 
-import itertools
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -85,17 +86,29 @@ def defaults() -> None:
 
 
 def scaling() -> None:
-    images, least = {side: boat(side) for side in (128, 512, 2048, 4096)}, {}
-    for _ in range(10):  # In turns, so that a busy moment of the machine hits them alike.
-        for side, threads in itertools.product(images, (1, 2)):
-            seconds = measuring.timed(partial(ours, images[side], 0.1, 200, threads=threads))[0]
-            cost = seconds / side**2 / 200 * 1e9
-            least[side, threads] = min(cost, least.get((side, threads), cost))
-    costs = {side: (least[side, 1], least[side, 2]) for side in images}
-    print_table(
-        ["Per pixel and iteration", "One thread", "Two threads", "Gain"],
-        ([f"{k}²", f"{a:.2f} ns", f"{b:.2f} ns", f"{a / b:.2f}×"] for k, (a, b) in costs.items()),
-    )
+    def two_apart(image: np.ndarray) -> None:
+        """The same work with nothing shared, which is all that the two cores can give."""
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(partial(ours, image, 0.1, threads=1), (100, 100)))
+
+    ways = [partial(ours, weight=0.1, iterations=200, threads=n) for n in (1, 2)] + [two_apart]
+    images, turns = {side: boat(side) for side in (128, 512, 2048, 4096)}, defaultdict(list)
+    for _ in range(15):  # In turns, so that a busy moment of the machine hits them alike.
+        for side, image in images.items():
+            turns[side].append([measuring.timed(partial(way, image))[0] for way in ways])
+
+    def row(side: int) -> list[str]:
+        # The least would favour short calls, which can slip between the machine's other work.
+        one, two, apart = np.median(turns[side], 0) / side**2 / 200 * 1e9
+        return [
+            f"{side}²",
+            f"{one:.2f} ns",
+            f"{two:.2f} ns",
+            *(f"{one / t:.2f}×" for t in (two, apart)),
+        ]
+
+    headings = ["Per pixel and iteration", "One thread", "Two threads", "Gain", "Gain, apart"]
+    print_table(headings, map(row, images))
 
 
 def memory() -> None:
