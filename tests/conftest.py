@@ -28,8 +28,8 @@ def backend(request):
     return request.param
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
-    """An empty working directory."""
+    """An empty working directory, so that no test or fixture writes into the checkout."""
     monkeypatch.chdir(tmp_path)
     return tmp_path

@@ -18,8 +18,6 @@ from tests.support.data import crop, noisy, outside_file
 from tvrecon import __version__
 from tvrecon.evaluation import psnr
 
-pytestmark = pytest.mark.usefixtures("here")
-
 
 def save(name, image=None, **options):
     Path(name).parent.mkdir(parents=True, exist_ok=True)

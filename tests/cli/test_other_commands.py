@@ -13,8 +13,6 @@ from tests.support.commands import names_in, reported, tvrecon
 from tests.support.data import crop, noisy
 from tvrecon.evaluation import psnr
 
-pytestmark = pytest.mark.usefixtures("here")
-
 
 def read(name):
     return np.asarray(Image.open(name))

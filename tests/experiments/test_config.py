@@ -5,7 +5,6 @@ import pytest
 from tests.support.commands import tvrecon
 from tvrecon.experiments.config import bundled_configs, load_config
 
-pytestmark = pytest.mark.usefixtures("here")
 GOOD = """\
 title: Café
 problem: {type: elastic-net, size: 10, mu: 1e-2}

@@ -15,7 +15,6 @@ from tvrecon.experiments.runs import Run
 from tvrecon.problems import ElasticNet, TVDenoising
 from tvrecon.solvers import ABPDPGS, ChambollePock
 
-pytestmark = pytest.mark.usefixtures("here")
 NET = {"type": "elastic-net", "size": 10}
 
 

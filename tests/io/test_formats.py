@@ -16,7 +16,6 @@ from tests.support.commands import names_in, reported, tvrecon
 from tests.support.data import blocks, outside_file, rms
 from tvrecon import denoise
 
-pytestmark = pytest.mark.usefixtures("here")
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 

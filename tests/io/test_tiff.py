@@ -11,8 +11,6 @@ from tests.io.test_formats import denoised, pixels
 from tests.support.commands import reported, tvrecon
 from tvrecon import denoise
 
-pytestmark = pytest.mark.usefixtures("here")
-
 
 def rewritten(weight, *flags):
     tvrecon("denoise", "a.tif", "b.tif", "--weight", weight, "--overwrite", *flags)

@@ -9,14 +9,23 @@ import torch
 
 from tvrecon.datasets import load_image
 
+ROOT = Path(__file__).parents[2]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA device.")
 
 
 def outside_file(name):
     """A file that may not be redistributed."""
-    path = Path(os.environ.get("TVRECON_DATA", "data")) / name
+    path = ROOT / os.environ.get("TVRECON_DATA", "data") / name
     if not path.is_file():
         pytest.skip(f"{name} is not in the folder that TVRECON_DATA names (see data/README.md).")
+    return path.resolve()
+
+
+def real_data(name):
+    """A measured picture, or a folder of them, that may not be redistributed."""
+    path = ROOT / os.environ.get("TVRECON_REAL", "data/real") / name
+    if not path.exists():
+        pytest.skip(f"{name} is not in the folder that TVRECON_REAL names (see data/README.md).")
     return path.resolve()
 
 

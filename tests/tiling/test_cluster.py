@@ -19,7 +19,7 @@ from tests.support.commands import names_in, tvrecon
 from tests.support.data import blocks, rms
 from tvrecon import denoise
 
-pytestmark = [pytest.mark.usefixtures("here"), pytest.mark.xdist_group("cluster")]
+pytestmark = pytest.mark.xdist_group("cluster")
 
 VOLUME = blocks((48, 96, 96)).astype(np.float32)
 JOB = "denoise", "in.zarr", "out.zarr", "--weight", "0.15", "--memory", "3M"

@@ -14,8 +14,6 @@ from tests.support.data import blocks, rms
 from tvrecon import denoise
 from tvrecon.tiling import tiles
 
-pytestmark = pytest.mark.usefixtures("here")
-
 VOLUME = blocks((40, 64, 56)).astype(np.float32)
 SMALL = "--weight", 0.1, "--memory", "1M"
 
