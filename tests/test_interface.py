@@ -28,4 +28,7 @@ PROMISED = {
 def test_the_public_names_are_the_promised_ones_and_are_documented(name):
     module = importlib.import_module(name)
     assert sorted(module.__all__) == PROMISED[name].split()
-    assert all(getattr(module, public).__doc__ for public in module.__all__)
+    for public in module.__all__:
+        # A dataclass with no docstring is given its signature as one.
+        text = getattr(module, public).__doc__ or ""
+        assert text.strip() and not text.startswith(f"{public}("), f"{public} has no docstring"

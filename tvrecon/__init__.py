@@ -6,5 +6,8 @@ tvrecon, and denoising NumPy arrays, do not import torch.
 
 import lazy_loader
 
+from tvrecon._util import moved
+
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+moved.keep_old_paths()

@@ -10,10 +10,10 @@ from . import (
     problems,
     solvers,
 )
+from .api.denoising import denoise
+from .api.reconstruction import reconstruct
+from .api.report import Report
 from .errors import ConvergenceWarning, InputError, UnsupportedError
-from .imaging.denoising import denoise
-from .imaging.reconstruction import reconstruct
-from .imaging.report import Report
 from .solvers.driver import solve
 
 __version__: str

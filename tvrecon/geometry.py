@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import per_sample
+from tvrecon._util.arrays import per_sample
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.functions.base import Function, Number
 from tvrecon.functions.penalties import PlusQuadratic

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tvrecon.resources import usable_cores
+from tvrecon._util.resources import usable_cores
 
 PICTURES = Path(__file__).parents[2] / "docs" / "images"
 _REPEAT_SECONDS = 1.5

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from tests.support.commands import python
 from tests.support.data import blocks, needs_cuda
-from tvrecon.imaging.custom_op import denoise_op
+from tvrecon.autograd.custom_op import denoise_op
 from tvrecon.nn import TVDenoise, UnrolledABPD
 from tvrecon.operators import Blur
 

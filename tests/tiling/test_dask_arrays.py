@@ -6,7 +6,7 @@ import pytest
 import tvrecon
 from tests.support import convex
 from tests.support.data import blocks, rms
-from tvrecon.windows import whole
+from tvrecon._util.windows import whole
 
 
 @pytest.fixture(autouse=True)

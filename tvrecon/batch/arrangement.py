@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from tvrecon.arrays import Array
+from tvrecon._util.arrays import Array
 from tvrecon.errors import InputError
 from tvrecon.io.picture import Picture
+from tvrecon.tv.layout import Layout
 
 _SPACE = "ZYX"
 
@@ -51,27 +52,28 @@ class Arrangement:
         colours: int | None = None,
     ) -> None:
         """``colours`` is the length of the S axis without alpha, if the pixels still have it."""
+        self.picture = picture
         names, shape = renamed_axes(picture, axes), list(picture.pixels.shape)
         if colours is not None:
             shape[picture.axes.index("S")] = colours
         space = [k for k, name in enumerate(names) if name in _SPACE]
         channel = [names.index(name) for name in "SC" if name in names][:1]
         others = [k for k in range(len(names)) if k not in space + channel]
-        self.spatial_axes, self.channel_axis = space, next(iter(channel), None)
+        count = math.prod(shape[k] for k in channel)
         self.exif = picture.exif if len(space) == 2 else None
         self.is_lossy = picture.format == "jpeg" or picture.native.get("lossless") is False
-        self._order = others + channel + space
-        self._ordered_shape = tuple(shape[k] for k in self._order)
-        sizes = (math.prod(shape[k] for k in group) for group in (others, channel))
-        self.shape = (*sizes, *(shape[k] for k in space))
 
         is_photograph = (
-            "S" in names and self.shape[1] == 3 and (picture.colour == "rgb" or axes is not None)
+            "S" in names and count == 3 and (picture.colour == "rgb" or axes is not None)
         )
         is_ink = picture.format == "jpeg" and picture.colour == "other"
         self.channels = channels or ("rgb" if is_photograph else "joint" if is_ink else "separate")
-        if self.shape[1] == 1 or (self.channels == "rgb" and self.shape[1] != 3):
-            self.channels = "joint" if self.shape[1] == 1 else "separate"
+        if count == 1 or (self.channels == "rgb" and count != 3):
+            self.channels = "joint" if count == 1 else "separate"
+        self.layout = Layout(
+            tuple(shape), next(iter(channel), None), None, self.channels, batch_axes=others
+        )
+        self.shape = self.layout.arranged_shape
         # Over the smallest, so that the weight does not depend on the unit of length.
         known = [
             picture.spacing[names[k]] for k in space if names[k] in picture.spacing and shape[k] > 1
@@ -90,8 +92,7 @@ class Arrangement:
         }
 
     def arranged(self, pixels: Array) -> Array:
-        return pixels.transpose(self._order).reshape(self.shape)
+        return self.layout.to_task(pixels).reshape(self.shape)
 
     def restored(self, values: Array) -> Array:
-        back = [self._order.index(axis) for axis in range(len(self._order))]
-        return values.reshape(self._ordered_shape).transpose(back)
+        return self.layout.from_task(values)

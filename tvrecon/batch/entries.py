@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from tvrecon.api.report import Report
 from tvrecon.batch.plan import Job
 from tvrecon.errors import UnsupportedError, explain
-from tvrecon.imaging.report import Report
 from tvrecon.io.atomic import write_text
 
 REPORT_VERSION = 1

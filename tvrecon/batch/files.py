@@ -3,37 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
 
+from tvrecon._util.checks import require_finite
 from tvrecon.batch.arrangement import Arrangement
 from tvrecon.batch.entries import Entry, done, failed
+from tvrecon.batch.means import Means
 from tvrecon.batch.memory import Allowance, Claim, TooLargeError
 from tvrecon.batch.operations import Operation
 from tvrecon.batch.plan import Job, is_zarr
 from tvrecon.errors import ConvergenceWarning
-from tvrecon.imaging.arguments import require_finite
 from tvrecon.io.conversion import check_convertible, with_values
 from tvrecon.io.formats import FORMATS, detect_format, read_picture, write_picture
-from tvrecon.resources import usable_memory
-
-_SHARE_OF_FREE_MEMORY = 0.8
-
-
-@dataclass(frozen=True)
-class Means:
-    """What a run may use. None leaves it to the machine that does the work."""
-
-    threads: int | None = None
-    memory: int | None = None
-    scheduler: str | None = None
-    scratch: Path | None = None
-    overwrite: bool = False
-    on_tiles: Callable[[int, int, str], None] | None = field(default=None, compare=False)
-
-    def memory_size(self) -> int:
-        return self.memory or int(_SHARE_OF_FREE_MEMORY * usable_memory())
 
 
 def can_stream(job: Job, operation: Operation) -> bool:
@@ -70,13 +50,15 @@ def _process(job: Job, operation: Operation, threads: int | None, claim: Claim) 
     if picture.pixels.dtype.kind == "f" and not operation.takes_nan:
         require_finite(picture.pixels)  # Here, so that the position is in the file's own axes.
     arrangement = Arrangement(picture, operation.axes, operation.channels)
-    values, report = operation.apply(arrangement.arranged(picture.pixels), arrangement, threads)
+    values, report, remarks = operation.apply(
+        arrangement.arranged(picture.pixels), arrangement, threads
+    )
     result = with_values(picture, None if values is None else arrangement.restored(values), format)
-    remarks = () if values is None else operation.remarks(picture.pixels, values)
-    del values, picture
+    channels = arrangement.channels
+    del values, picture, arrangement
     assert job.output is not None
     write_picture(job.output, result, format)
-    return done(job, report, result.notes + remarks, arrangement.channels)
+    return done(job, report, result.notes + remarks, channels)
 
 
 def process_on_worker(job: Job, operation: Operation, means: Means) -> Entry | None:
@@ -89,12 +71,3 @@ def process_on_worker(job: Job, operation: Operation, means: Means) -> Entry | N
     return process_whole(
         job, operation, means.threads or 1, Allowance(int(memory) or means.memory_size())
     )
-
-
-def process_in_tiles(job: Job, operation: Operation, means: Means) -> Entry:
-    try:
-        from tvrecon.batch.streaming import stream
-
-        return stream(job, operation, means)
-    except Exception as error:
-        return failed(job, error)

@@ -7,9 +7,9 @@ import threading
 
 import numpy as np
 
+from tvrecon._util.arrays import working_dtype
+from tvrecon._util.resources import format_size
 from tvrecon.errors import InputError
-from tvrecon.imaging.arguments import working_dtype
-from tvrecon.resources import format_size
 
 
 class TooLargeError(InputError):

@@ -4,19 +4,36 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from tvrecon.arrays import Array, full_scale, require_device, to_numpy, to_tensor
+from tvrecon._util.arrays import Array, full_scale, require_device, to_numpy, to_tensor
+from tvrecon.api.denoising import checked_weight, denoise
+from tvrecon.api.report import Report, make_report
+from tvrecon.backends import table
+from tvrecon.backends.settings import Settings
 from tvrecon.batch.arrangement import Arrangement, check_axes
 from tvrecon.errors import InputError
-from tvrecon.imaging.denoising import check_weight, denoise
-from tvrecon.imaging.report import Report
 from tvrecon.io.picture import Picture
+from tvrecon.noise.weight import AutoWeight
+from tvrecon.tv.layout import Layout
+from tvrecon.tv.task import TVModel
 
-_FLAT_SHARE = 0.02  # of the input's range
-_FEW_LEVELS = 32
+if TYPE_CHECKING:
+    from tvrecon.tiling.result import Stitched
+    from tvrecon.tiling.store import BlockStore
+    from tvrecon.tiling.workers import Workers
+
+_FLAT_SHARE = 0.02  # A result with less than this share of the input's range counts as flat.
+_FEW_LEVELS = 32  # With fewer, rounding the result is as large an error as the noise.
+
+
+class Outcome(NamedTuple):
+    values: Array | None  # None if the pixels stay as they are
+    report: Report
+    notes: tuple[str, ...] = ()  # what the user should know about it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,17 +67,11 @@ class Operation(ABC):
         return False
 
     @abstractmethod
-    def apply(
-        self, data: Array, arrangement: Arrangement, threads: int | None
-    ) -> tuple[Array, Report]:
-        """The result for an arranged array; None if the pixels stay as they are."""
+    def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
+        """The outcome for an arranged array, which is in the file's own type."""
 
     def check(self, picture: Picture) -> None:  # noqa: B027 (most operations take any picture)
         """Raise if the settings make no sense for this picture."""
-
-    def remarks(self, before: np.ndarray, after: np.ndarray) -> tuple[str, ...]:
-        """What the user should know about a result. ``before`` is in the file's own type."""
-        return ()
 
     def on_device(self, data: np.ndarray) -> Array:
         return data if self.device == "cpu" else to_tensor(data).to(self.device)
@@ -80,12 +91,7 @@ class Denoise(Operation):
         super().__post_init__()
         if self.tol == 0 and self.max_iter is None:
             raise InputError("--tol 0 runs exactly --max-iter iterations, so give --max-iter too.")
-        check_weight(
-            self.weight,
-            self.sigma,
-            self.strength,
-            self.noise == "gaussian" and self.regularizer != "tgv",
-        )
+        checked_weight(self.weight, self.sigma, self.strength, self._model)
         if self.solver is not None:
             from tvrecon.solvers.names import as_solver
 
@@ -93,8 +99,12 @@ class Denoise(Operation):
 
     @property
     def is_fused(self) -> bool:
-        is_plain = self.noise == "gaussian" and self.regularizer != "tgv"
-        return is_plain and self.solver is None and self.device == "cpu"
+        device = self.device.partition(":")[0]
+        return table.choose(self._model, Settings(solver=self.solver), device) is table.FUSED
+
+    @property
+    def _model(self) -> TVModel:
+        return TVModel.from_arguments((), regularizer=self.regularizer, noise=self.noise)
 
     @property
     def working_copies(self) -> int:
@@ -103,7 +113,7 @@ class Denoise(Operation):
     def check(self, picture: Picture) -> None:
         check_sigma(self.sigma, picture)
 
-    def remarks(self, before: np.ndarray, after: np.ndarray) -> tuple[str, ...]:
+    def _remarks(self, before: np.ndarray, after: np.ndarray) -> tuple[str, ...]:
         span, top = float(before.max()) - float(before.min()), full_scale(before.dtype)
         is_chosen_by_user = self.weight != "auto" or self.sigma is not None
         if is_chosen_by_user and float(np.ptp(after)) * top < _FLAT_SHARE * span:
@@ -132,15 +142,39 @@ class Denoise(Operation):
         """The report of the automatic weight, without a solve."""
         arrangement = Arrangement(picture, self.axes, self.channels)
         unsolved = replace(self, tol=0, max_iter=0, solver=None)
-        return unsolved.apply(arrangement.arranged(picture.pixels), arrangement, threads)[1]
+        return unsolved.apply(arrangement.arranged(picture.pixels), arrangement, threads).report
 
-    def apply(
-        self, data: Array, arrangement: Arrangement, threads: int | None
-    ) -> tuple[Array, Report]:
+    def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
         result, report = denoise(
             self.on_device(data), threads=threads, full_output=True, **self.keywords(arrangement)
         )
-        return to_numpy(result) if np.any(report.weight) else None, report
+        if not np.any(report.weight):
+            return Outcome(None, report)
+        return Outcome(to_numpy(result), report, self._remarks(data, to_numpy(result)))
+
+    def apply_in_tiles(
+        self, store: BlockStore, arrangement: Arrangement, folder: Path, workers: Workers
+    ) -> tuple[Stitched, Report]:
+        """As `apply`, for an array on disk in the file's own axes and type."""
+        from tvrecon.tiling.samples import solve_samples
+        from tvrecon.tiling.volume import volumes_of
+
+        arranged = Layout(arrangement.shape, 1, 0, arrangement.channels)
+        model = arranged.model(arrangement.spacing, regularizer=self.regularizer, noise=self.noise)
+        volumes = volumes_of(store, arrangement.layout)
+        weight = checked_weight(
+            self.keywords(arrangement)["weight"], self.sigma, self.strength, model
+        )
+        weights = (
+            [weight] * len(volumes)
+            if isinstance(weight, AutoWeight)
+            else arranged.task_weight(weight, np.zeros(0)).tolist()
+        )
+        settings = Settings(self.tol, self.max_iter)
+        result, figures = solve_samples(
+            volumes, weights, model, settings, folder, workers, store.dtype
+        )
+        return result, make_report(arranged, **figures)
 
 
 def check_sigma(sigma: float | None, picture: Picture) -> None:

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from tvrecon._util.registry import suggestion
 from tvrecon.errors import InputError
 from tvrecon.io.folders import is_image_name, visible_entries
 from tvrecon.io.formats import FORMATS, format_named, why_unsupported
-from tvrecon.registry import suggestion
 
 ZARR = ".zarr"
 

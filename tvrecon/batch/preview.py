@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from tvrecon._util.arrays import as_float
+from tvrecon.api.denoising import denoise
 from tvrecon.batch.arrangement import Arrangement
-from tvrecon.batch.files import Means
+from tvrecon.batch.means import Means
 from tvrecon.batch.memory import Allowance, Claim
 from tvrecon.batch.operations import Denoise
 from tvrecon.evaluation.sheets import Panel, as_png, picture_sheet
-from tvrecon.imaging.arguments import as_float
-from tvrecon.imaging.denoising import denoise
 from tvrecon.io.conversion import as_displayed
 from tvrecon.io.formats import read_picture
 

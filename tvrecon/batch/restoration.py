@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from tvrecon.arrays import Array, to_numpy
+from tvrecon._util.arrays import Array, as_float, to_numpy
+from tvrecon.api.reconstruction import reconstruct
+from tvrecon.api.report import Report
 from tvrecon.batch.arrangement import Arrangement
-from tvrecon.batch.operations import Operation, check_sigma
+from tvrecon.batch.operations import Operation, Outcome, check_sigma
 from tvrecon.datasets.images import load_image
 from tvrecon.errors import InputError, UnsupportedError
-from tvrecon.imaging.arguments import as_float
-from tvrecon.imaging.auto_weight import noise_level
-from tvrecon.imaging.reconstruction import reconstruct
-from tvrecon.imaging.report import Report
 from tvrecon.io.conversion import as_displayed, as_stored
 from tvrecon.io.formats import read_picture
 from tvrecon.io.picture import Picture
+from tvrecon.noise.weight import noise_level
 from tvrecon.operators import Blur, LinearOperator, Mask
 
 _LEAST_NOISE = 0.005  # of the image's spread: no blur is known better than that
@@ -109,9 +108,7 @@ class Deblur(Restoration):
     def check(self, picture: Picture) -> None:
         check_sigma(self.sigma, picture)
 
-    def apply(
-        self, data: Array, arrangement: Arrangement, threads: int | None
-    ) -> tuple[Array, Report]:
+    def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
         data, kernel = as_float(data), _turned_to_fit(self.kernel, arrangement)
         if kernel.ndim > len(arrangement.spacing):
             raise InputError(
@@ -140,7 +137,7 @@ class Deblur(Restoration):
         inside: Any = (
             slice(k, k + size) for k, size in zip(starts, data.shape[-kernel.ndim :], strict=True)
         )
-        return result[(..., *inside)], replace(report, sigma=sigmas)
+        return Outcome(result[(..., *inside)], replace(report, sigma=sigmas))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,9 +162,7 @@ class Inpaint(Restoration):
         shades = _load_as_displayed(self.mask)
         return (shades > shades.max() / 2) != self.invert_mask
 
-    def apply(
-        self, data: Array, arrangement: Arrangement, threads: int | None
-    ) -> tuple[Array, Report]:
+    def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
         data, marked = as_float(data), self.marked
         if (
             marked is not None
@@ -186,7 +181,9 @@ class Inpaint(Restoration):
                 "--invert-mask."
             )
         if known.all() and marked is None and self.weight is None:
-            return None, Report(np.zeros(1), np.zeros(1, int), np.ones(1, bool), None, "torch")
+            return Outcome(
+                None, Report(np.zeros(1), np.zeros(1, int), np.ones(1, bool), None, "torch")
+            )
         weight = self.weight
         if weight is None:
             weight = (
@@ -196,5 +193,5 @@ class Inpaint(Restoration):
             )
         result, report = self._reconstruct(data, Mask(known), weight, arrangement, threads)
         if self.weight is not None:
-            return result, report
-        return np.where(known, data, result), replace(report, weight=0 * report.weight)
+            return Outcome(result, report)
+        return Outcome(np.where(known, data, result), replace(report, weight=0 * report.weight))

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvrecon.batch.files import Means
+from tvrecon._util.windows import spread_indices
+from tvrecon.batch.means import Means
 from tvrecon.batch.memory import Allowance, Claim
 from tvrecon.batch.operations import Denoise
 from tvrecon.batch.plan import Job
 from tvrecon.errors import InputError
 from tvrecon.io.formats import read_picture
-from tvrecon.windows import spread_indices
 
 _SAMPLED_FILES = 16
 

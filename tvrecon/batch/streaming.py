@@ -17,29 +17,26 @@ from typing import Any
 
 import numpy as np
 
+from tvrecon._util.arrays import working_dtype
+from tvrecon._util.extras import require
+from tvrecon._util.resources import format_size, return_freed_memory
+from tvrecon._util.windows import Window, grid_windows, largest_block
 from tvrecon.batch.arrangement import Arrangement
 from tvrecon.batch.entries import Entry, done
-from tvrecon.batch.files import Means, can_stream
+from tvrecon.batch.files import can_stream
+from tvrecon.batch.means import Means
 from tvrecon.batch.operations import Denoise, Operation
 from tvrecon.batch.plan import Job, is_zarr
 from tvrecon.errors import InputError, UnsupportedError
-from tvrecon.extras import require
-from tvrecon.imaging.arguments import working_dtype
-from tvrecon.imaging.large import LargeJob
-from tvrecon.imaging.layout import Layout
-from tvrecon.imaging.report import make_report
 from tvrecon.io import large, zarr_store
 from tvrecon.io.atomic import atomic_file
 from tvrecon.io.formats import detect_format
 from tvrecon.io.picture import Picture, damaged
-from tvrecon.resources import format_size, return_freed_memory
 from tvrecon.tiling.cluster import connect
 from tvrecon.tiling.result import Stitched
 from tvrecon.tiling.scratch import job_folder, require_space, scratch_size
 from tvrecon.tiling.store import BlockStore
-from tvrecon.tiling.volume import volumes_of
 from tvrecon.tiling.workers import Workers
-from tvrecon.windows import Window, grid_windows, largest_block
 
 _COPIES = 4  # of a block that are alive while it is decoded or encoded
 _LARGEST_BLOCK = 2**26
@@ -101,7 +98,7 @@ def stream(job: Job, operation: Operation, means: Means) -> Entry:
                 "The input changed while it was read. Run this again once it is complete."
             )
 
-        result, report = _solve(store, arrangement, operation, folder, workers)
+        result, report = operation.apply_in_tiles(store, arrangement, folder, workers)
         format = job.format or picture.format
         if format == "zarr":
             _write_zarr(draft, target, source, picture, result, workers)
@@ -173,32 +170,6 @@ def _copy_out(
     read: Callable[[Window], np.ndarray], target: zarr_store.ZarrArray, cell: Window
 ) -> None:
     target.write(cell, read(cell))
-
-
-def _solve(
-    store: BlockStore, arrangement: Arrangement, operation: Denoise, folder: Path, workers: Workers
-) -> tuple[Stitched, Any]:
-    layout = Layout(arrangement.shape, 1, 0, arrangement.channels)
-    volumes = volumes_of(
-        store,
-        arrangement.spatial_axes,
-        arrangement.channel_axis,
-        layout.group > 1,
-        arrangement.shape[1],
-    )
-    weight = operation.keywords(arrangement)["weight"]
-    weights = (
-        [weight] * len(volumes)
-        if isinstance(weight, str)
-        else layout.task_weight(weight, np.zeros(0)).tolist()
-    )
-    job = LargeJob(
-        layout.model(spacing=arrangement.spacing),
-        huber=operation.regularizer == "huber",
-        **{name: getattr(operation, name) for name in ("sigma", "strength", "tol", "max_iter")},
-    )
-    result, figures = job.solve(volumes, weights, folder, workers, store.dtype)
-    return result, make_report(layout, "fused", **figures)
 
 
 def _write_zarr(

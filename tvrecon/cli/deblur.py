@@ -28,8 +28,8 @@ def deblur(
     strength: options.Strength = "1",
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
-    regularizer: options.RegularizerOption = options.Regularizer.tv,
-    noise: options.NoiseOption = options.NoiseModel.gaussian,
+    regularizer: options.RegularizerOption = options.TV,
+    noise: options.NoiseOption = options.GAUSSIAN,
     recursive: options.Recursive = False,
     overwrite: options.Overwrite = False,
     format: options.Format = None,
@@ -44,7 +44,7 @@ def deblur(
     """Undo a known blur in an image, or a folder of them."""
     from tvrecon.batch.plan import make_plan
     from tvrecon.batch.restoration import Deblur
-    from tvrecon.cli.folders import make_means, run_plan
+    from tvrecon.cli.summary import make_means, run_plan
 
     operation = Deblur(
         psf=psf,

@@ -17,10 +17,10 @@ def demo(
     ),
 ) -> None:
     """Denoise noisy copies of four pictures, with no network."""
-    from tvrecon.batch.files import Means
+    from tvrecon.batch.means import Means
     from tvrecon.batch.operations import Denoise
     from tvrecon.batch.plan import Job, Plan
-    from tvrecon.cli.folders import run_plan
+    from tvrecon.cli.summary import run_plan
     from tvrecon.datasets.images import add_noise, load_image
     from tvrecon.evaluation.quality import psnr
     from tvrecon.evaluation.sheets import as_png, picture_sheet

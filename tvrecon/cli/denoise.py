@@ -10,7 +10,7 @@ from tvrecon.cli.terminal import say
 from tvrecon.errors import InputError
 
 if TYPE_CHECKING:
-    from tvrecon.batch.files import Means
+    from tvrecon.batch.means import Means
     from tvrecon.batch.operations import Denoise
 
 
@@ -34,8 +34,8 @@ def denoise(
     ] = False,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
-    regularizer: options.RegularizerOption = options.Regularizer.tv,
-    noise: options.NoiseOption = options.NoiseModel.gaussian,
+    regularizer: options.RegularizerOption = options.TV,
+    noise: options.NoiseOption = options.GAUSSIAN,
     recursive: options.Recursive = False,
     overwrite: options.Overwrite = False,
     format: options.Format = None,
@@ -71,7 +71,7 @@ def denoise(
     from tvrecon.batch.operations import Denoise
     from tvrecon.batch.plan import make_plan
     from tvrecon.batch.shared_weight import with_shared_weight
-    from tvrecon.cli.folders import make_means, run_plan
+    from tvrecon.cli.summary import make_means, run_plan
 
     operation = Denoise(
         **options.weight_settings(weight, sigma, strength),

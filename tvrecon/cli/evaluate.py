@@ -34,7 +34,7 @@ def evaluate(
     from rich import box
     from rich.table import Column, Table
 
-    from tvrecon.evaluation.folders import compare
+    from tvrecon.evaluation.pairs import compare
     from tvrecon.io.atomic import write_text
     from tvrecon.io.csv_table import csv_text
     from tvrecon.io.folders import is_image_name

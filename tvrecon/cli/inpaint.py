@@ -22,8 +22,8 @@ def inpaint(
     ] = None,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
-    regularizer: options.RegularizerOption = options.Regularizer.tv,
-    noise: options.NoiseOption = options.NoiseModel.gaussian,
+    regularizer: options.RegularizerOption = options.TV,
+    noise: options.NoiseOption = options.GAUSSIAN,
     recursive: options.Recursive = False,
     overwrite: options.Overwrite = False,
     format: options.Format = None,
@@ -38,7 +38,7 @@ def inpaint(
     """Fill in the missing pixels of an image, or a folder of them."""
     from tvrecon.batch.plan import make_plan
     from tvrecon.batch.restoration import Inpaint
-    from tvrecon.cli.folders import make_means, run_plan
+    from tvrecon.cli.summary import make_means, run_plan
 
     operation = Inpaint(
         mask=mask,

@@ -10,10 +10,13 @@ from typing import Annotated
 import typer
 
 from tvrecon.errors import InputError
+from tvrecon.tv.data_terms import DATA_TERMS
+from tvrecon.tv.regularisers import REGULARISERS
 
 Channels = StrEnum("Channels", ["separate", "joint", "rgb"])
-Regularizer = StrEnum("Regularizer", ["tv", "huber", "tgv"])
-NoiseModel = StrEnum("NoiseModel", ["gaussian", "poisson", "impulse"])
+Regularizer = StrEnum("Regularizer", list(REGULARISERS))  # type: ignore[misc]
+NoiseModel = StrEnum("NoiseModel", list(DATA_TERMS))  # type: ignore[misc]
+TV, GAUSSIAN = Regularizer("tv"), NoiseModel("gaussian")
 
 Input = Annotated[Path, typer.Argument(metavar="INPUT", help="An image, or a folder of images.")]
 Output = Annotated[

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from tvrecon.arrays import full_scale
+from tvrecon._util.arrays import full_scale
+from tvrecon._util.registry import suggestion
 from tvrecon.datasets.download import CHECKSUMS, paper_image_path
 from tvrecon.errors import InputError
 from tvrecon.io.formats import read_picture
-from tvrecon.registry import suggestion
 
 # Those that scikit-image ships in its wheel, and so need no network.
 BUNDLED = {

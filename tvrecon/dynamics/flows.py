@@ -10,11 +10,11 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from tvrecon.arrays import like, to_numpy
+from tvrecon._util.arrays import like, to_numpy
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.functions.base import Zero
 from tvrecon.geometry import Point
-from tvrecon.saddle import Objective, SaddleProblem, energy
+from tvrecon.problems.saddle import Objective, SaddleProblem, energy
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tvrecon.arrays import Array, to_numpy
+from tvrecon._util.arrays import Array, to_numpy
 from tvrecon.errors import InputError
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from tvrecon.saddle import SaddleProblem, duality_gap, energy, kkt_residual
+from tvrecon.problems.saddle import SaddleProblem, duality_gap, energy, kkt_residual
 from tvrecon.solvers.abpd import ABPDState
 
 __all__ = ["duality_gap", "kkt_residual", "lyapunov"]

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from tvrecon.arrays import Array, full_scale, is_tensor, to_numpy
+from tvrecon._util.arrays import Array, full_scale, is_tensor, to_numpy
 from tvrecon.errors import InputError
 
 _WINDOW = 7

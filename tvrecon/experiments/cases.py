@@ -11,11 +11,11 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from tvrecon._util.registry import Registry
 from tvrecon.datasets.images import add_noise, load_image
 from tvrecon.problems import ElasticNet, MatrixGame, QuadraticGame, SimplexLeastSquares, TVDenoising
 from tvrecon.problems.least_squares import Distribution, GeometryName
-from tvrecon.registry import Registry
-from tvrecon.saddle import SaddleProblem
+from tvrecon.problems.saddle import SaddleProblem
 
 SUPPLIED = "seed", "device"  # A factory that has these arguments gets them from the config's top.
 IMAGE_SOURCE = "a test image's name, or a path"

@@ -12,14 +12,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
-from tvrecon.arrays import require_device
+from tvrecon._util.arrays import require_device
+from tvrecon._util.registry import Factory, Registry, suggestion
 from tvrecon.datasets.images import NAMES
 from tvrecon.errors import InputError
-from tvrecon.experiments import options
+from tvrecon.experiments import signatures
 from tvrecon.experiments.cases import IMAGE_SOURCE, PROBLEMS, SUPPLIED
 from tvrecon.experiments.document import Document, Location, read_document
-from tvrecon.registry import Factory, Registry, suggestion
-from tvrecon.saddle import ResidualForm
+from tvrecon.problems.saddle import ResidualForm
 from tvrecon.solvers.names import SOLVERS
 
 CONFIG_VERSION = 1
@@ -74,7 +74,7 @@ class Config:
 
     def arguments(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """What the problem's factory is called with: paths resolved, seed and device added."""
-        known = options.parameters(PROBLEMS[self.problem_type])
+        known = signatures.parameters(PROBLEMS[self.problem_type])
         supplied = {name: getattr(self, name) for name in SUPPLIED if name in known}
         return {k: self._located(v, known[k].annotation) for k, v in fields.items()} | supplied
 
@@ -111,20 +111,20 @@ def find_config(name: str | Path) -> Path:
 
 def load_config(name: str | Path) -> Config:
     document = read_document(find_config(name))
-    data = options.require_mapping(
+    data = signatures.require_mapping(
         document, (), document.data, "problem: {type: elastic-net, size: 100}"
     )
     if data.get("version", CONFIG_VERSION) != CONFIG_VERSION:
         raise document.error(
             ("version",), f"This tvrecon reads version {CONFIG_VERSION}. Upgrade it."
         )
-    options.require_known(document, (), data, _KEYS)
+    signatures.require_known(document, (), data, _KEYS)
     for key in ("problem", "solvers"):
         if not data.get(key):
             raise document.error((key,), f"The config needs a '{key}' entry.")
     scalars: dict[str, Any] = {"title": document.path.stem}
     scalars |= {
-        k: options.checked(document, (k,), data[k], kind)
+        k: signatures.checked(document, (k,), data[k], kind)
         for k, kind in _SCALARS.items()
         if k in data
     }
@@ -153,16 +153,18 @@ def _factory(document: Document, location: Location, registry: Registry, name: A
 def _problem(
     document: Document, data: dict[str, Any]
 ) -> tuple[str, dict[str, Any], dict[str, list[Any]]]:
-    given = options.require_mapping(
+    given = signatures.require_mapping(
         document, ("problem",), data["problem"], "{type: elastic-net, size: 100}"
     )
     if "type" not in given:
-        options.require_known(document, ("problem",), filter(_looks_like("type"), given), ["type"])
+        signatures.require_known(
+            document, ("problem",), filter(_looks_like("type"), given), ["type"]
+        )
     kind = given.pop("type", None)
-    every = options.parameters(_factory(document, ("problem", "type"), PROBLEMS, kind))
+    every = signatures.parameters(_factory(document, ("problem", "type"), PROBLEMS, kind))
     known = {name: parameter for name, parameter in every.items() if name not in SUPPLIED}
-    fields = options.checked_options(document, ("problem",), given, known)
-    sweep = options.checked_grid(document, ("sweep",), data.get("sweep"), known)
+    fields = signatures.checked_options(document, ("problem",), given, known)
+    sweep = signatures.checked_grid(document, ("sweep",), data.get("sweep"), known)
     if taken := sorted({*fields, *sweep} & {"solver", "label", *RESULT_COLUMNS}):
         raise document.error(
             ("problem",), f"results.csv has a column {taken[0]!r} of its own. Rename that argument."
@@ -184,16 +186,18 @@ def _solvers(document: Document, given: Any) -> list[SolverEntry]:
     for index, item in enumerate(given):
         location: Location = ("solvers", index)
         item = {"name": item} if isinstance(item, str) else item
-        item = options.require_mapping(document, location, item, "{name: cp, iterate: last}")
+        item = signatures.require_mapping(document, location, item, "{name: cp, iterate: last}")
         if "name" not in item:
-            options.require_known(document, location, filter(_looks_like("name"), item), ["name"])
-        known = options.parameters(
+            signatures.require_known(
+                document, location, filter(_looks_like("name"), item), ["name"]
+            )
+        known = signatures.parameters(
             _factory(document, (*location, "name"), SOLVERS, item.get("name"))
         )
-        options.require_known(document, location, item, [*known, "name", "label", "tune"])
+        signatures.require_known(document, location, item, [*known, "name", "label", "tune"])
         name, label, tune = item.pop("name"), item.pop("label", None), item.pop("tune", None)
-        settings = options.checked_options(document, location, item, known)
-        tune = options.checked_grid(document, (*location, "tune"), tune, known)
+        settings = signatures.checked_options(document, location, item, known)
+        tune = signatures.checked_grid(document, (*location, "tune"), tune, known)
         label = name if label is None else str(label)
         if label in entries and settings:
             label += f" ({', '.join(f'{key}={value}' for key, value in settings.items())})"
@@ -206,10 +210,12 @@ def _solvers(document: Document, given: Any) -> list[SolverEntry]:
 
 
 def _stop(document: Document, given: Any) -> Stop:
-    given = options.require_mapping(
+    given = signatures.require_mapping(
         document, ("stop",), given, "{max_iter: 1000, kkt_relative: 1e-6}"
     )
-    stop = Stop(**options.checked_options(document, ("stop",), given, options.parameters(Stop)))
+    stop = Stop(
+        **signatures.checked_options(document, ("stop",), given, signatures.parameters(Stop))
+    )
     if stop.kkt is not None and stop.kkt_relative is not None:
         raise document.error(("stop", "kkt"), "Give kkt or kkt_relative, not both.")
     return stop

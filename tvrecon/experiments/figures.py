@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.linalg import expm
 
-from tvrecon.arrays import to_numpy
+from tvrecon._util.arrays import to_numpy
 from tvrecon.dynamics import flow_matrix, gauss_seidel_matrix, integrate_flow, spectral_radius
 from tvrecon.evaluation.sheets import literal, picture_sheet
 from tvrecon.experiments.cases import Case

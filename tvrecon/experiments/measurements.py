@@ -11,13 +11,13 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from tvrecon._util.extras import require
+from tvrecon.api.reconstruction import Request
 from tvrecon.datasets.images import load_image
 from tvrecon.errors import InputError
 from tvrecon.experiments.cases import PROBLEMS, Bounds, Case, ImageSource, clean_image
-from tvrecon.extras import require
-from tvrecon.imaging.reconstruction import Request
+from tvrecon.inverse.problem import Formulation
 from tvrecon.operators import Blur, Downsample, FourierSampling, Linear, LinearOperator, Mask
-from tvrecon.problems.tv_reconstruction import Formulation
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 _CENTRAL_SHARE = 0.08  # of the columns of k-space, which are always measured

@@ -17,7 +17,7 @@ import jinja2
 from ruamel.yaml import YAML
 
 from tvrecon.evaluation.sheets import as_png
-from tvrecon.experiments import options, tables
+from tvrecon.experiments import signatures, tables
 from tvrecon.experiments.cases import PROBLEMS, SUPPLIED
 from tvrecon.experiments.config import CONFIG_VERSION, Config
 from tvrecon.experiments.figures import case_figures
@@ -108,7 +108,7 @@ def resolved_config(config: Config) -> str:
     """The config with every default filled in and the versions added. It can be run itself."""
 
     def defaults(factory: Any) -> dict[str, Any]:
-        known = options.parameters(factory).items()
+        known = signatures.parameters(factory).items()
         return {k: p.default for k, p in known if isinstance(p.default, str | int | float | tuple)}
 
     problem = defaults(PROBLEMS[config.problem_type]) | config.arguments(config.problem)

@@ -17,15 +17,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from tvrecon.arrays import to_numpy
+from tvrecon._util.arrays import to_numpy
+from tvrecon._util.registry import Factory
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.evaluation.quality import psnr, ssim
-from tvrecon.experiments import options
+from tvrecon.experiments import signatures
 from tvrecon.experiments.cases import Case
 from tvrecon.experiments.config import SolverEntry, Stop
 from tvrecon.io.atomic import atomic_file
-from tvrecon.registry import Factory
-from tvrecon.saddle import SaddleProblem, kkt_residual
+from tvrecon.problems.saddle import SaddleProblem, kkt_residual
 from tvrecon.solvers.driver import Measure, Result, solve
 
 RECORD_VERSION = 1
@@ -106,7 +106,9 @@ class Run:
 
     def fingerprint(self) -> str:
         """Differs with any setting, with the content of an input file, and with a plugin's code."""
-        defaults = {name: p.default for name, p in options.parameters(self.problem_factory).items()}
+        defaults = {
+            name: p.default for name, p in signatures.parameters(self.problem_factory).items()
+        }
         changed = {k: v for k, v in self.arguments.items() if v != defaults[k]}
         settings = (
             self.problem_type,
@@ -195,7 +197,7 @@ def rank(status: str, iterations: int | None, residual: float | None) -> tuple[f
 
 
 def _plugin_file(factory: Factory) -> Path | str | None:
-    target = options.underlying(factory)
+    target = signatures.underlying(factory)
     if getattr(target, "__module__", "").startswith("tvrecon."):
         return None
     try:

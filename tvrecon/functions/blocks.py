@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import join_blocks, per_sample, split_blocks
+from tvrecon._util.arrays import join_blocks, per_sample, split_blocks
 from tvrecon.functions.base import Function, Number, SmoothFunction
 
 Shapes = Sequence[tuple[int, ...]]

@@ -1,4 +1,4 @@
-"""The dual side of the total variation and of its Huber form."""
+"""The dual side of the total variation's Huber form."""
 
 from __future__ import annotations
 
@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import per_sample
 from tvrecon.functions.base import Function, Number
 from tvrecon.functions.sets import L21Ball
-from tvrecon.model import TVModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +34,3 @@ class HuberDual(Function):
         size = self.ball.sizes(z)
         quadratic = size.clamp_max(self.delta)
         return self.ball.radius * (size - quadratic + quadratic**2 / (2 * self.delta))
-
-
-def model_ball(model: TVModel, weight: Tensor) -> L21Ball:
-    """The ball for duals of shape (samples, channels, axes, *space), given a task's weight."""
-    axes = len(model.spacing)
-    radius = weight.unsqueeze(2) if weight.ndim > 1 else weight.reshape(-1, *[1] * (axes + 2))
-    return L21Ball(radius, (-axes - 2, -axes - 1) if model.isotropic else (-axes - 2,))
-
-
-def model_dual(model: TVModel, weight: Tensor, huber_delta: Tensor | None) -> Function:
-    """The conjugate of a model's whole penalty."""
-    ball = model_ball(model, weight)
-    return ball if huber_delta is None else HuberDual(ball, per_sample(huber_delta, ball.radius))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvrecon.arrays import full_scale
+from tvrecon._util.arrays import full_scale
 from tvrecon.errors import InputError
 from tvrecon.io.formats import FORMATS
 from tvrecon.io.photo import JPEG_ROOM, parsed_exif

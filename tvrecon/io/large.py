@@ -12,13 +12,13 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 import tifffile
 
+from tvrecon._util.extras import require
+from tvrecon._util.windows import Window, extent, grid_windows, largest_block
 from tvrecon.errors import UnsupportedError
-from tvrecon.extras import require
 from tvrecon.io import tiff
 from tvrecon.io.mapped import MappedArray
 from tvrecon.io.picture import Picture
 from tvrecon.io.raw import guess_axes
-from tvrecon.windows import Window, extent, grid_windows, largest_block
 
 _TILE = 512, 512
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tvrecon.windows import Window, extent, grid_windows, largest_block, overlap, relative
+from tvrecon._util.windows import Window, extent, grid_windows, largest_block, overlap, relative
 
 _SPAN_BYTES = 2**23  # of the file that are mapped in at a time
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tvrecon.arrays import full_scale
+from tvrecon._util.arrays import full_scale
 from tvrecon.errors import InputError
 
 Admit = Callable[[tuple[int, ...], np.dtype], None]
@@ -44,6 +44,8 @@ class Picture:
     colour : {"grey", "rgb", "other"}
     spacing : dict
         The pixel size along those axes for which the file gives one, all in one unit.
+    nodata : float or None
+        The stored value that the file declares to mean "no data".
     icc, exif, xmp, dpi
         Metadata that can move from one format to another.
     native : dict
@@ -58,6 +60,7 @@ class Picture:
     alpha: np.ndarray | None = None
     colour: str = "grey"
     spacing: dict[str, float] = field(default_factory=dict)
+    nodata: float | None = None
     icc: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from tvrecon._util.extras import require
+from tvrecon._util.windows import Window, extent, tile_shape
 from tvrecon.errors import InputError, UnsupportedError
-from tvrecon.extras import require
 from tvrecon.io.picture import Picture, damaged, length_in_microns
 from tvrecon.io.raw import guess_axes
-from tvrecon.windows import Window, extent, tile_shape
 
 _METADATA_FILES = "zarr.json", ".zarray", ".zattrs"
 _AXIS_LETTERS = {

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tvrecon.extras import require
-from tvrecon.functions.total_variation import model_dual
-from tvrecon.imaging.layout import Layout
-from tvrecon.imaging.statistics import huber_deltas
+from tvrecon._util.arrays import per_sample
+from tvrecon._util.extras import require
 from tvrecon.nn.denoise import TVDenoise
-from tvrecon.operators.gradient import model_gradient
+from tvrecon.operators.gradient import Gradient
+from tvrecon.tv.tensors import model_gradient, task_ball
 
 __all__ = ["TVDenoiser", "TVPrior"]
 _deepinv = require("deepinv", "deepinv")
+
+
+def _per_sample(weight: Any, x: Tensor) -> Any:
+    """deepinv takes one value for each sample in any shape, such as a column."""
+    shape = getattr(weight, "shape", ())
+    is_column = 1 < len(shape) != x.ndim and max(shape) == math.prod(shape)
+    return weight.reshape(-1) if is_column else weight
 
 
 class TVDenoiser(_deepinv.models.Denoiser):  # type: ignore[name-defined]
@@ -29,7 +36,7 @@ class TVDenoiser(_deepinv.models.Denoiser):  # type: ignore[name-defined]
         self.layer = TVDenoise(channels=channels, **options)
 
     def forward(self, x: Tensor, sigma: Any = None, ths: Any = None, **_unused: Any) -> Tensor:
-        return self.layer(x, sigma if ths is None else ths)
+        return self.layer(x, _per_sample(sigma if ths is None else ths, x))
 
 
 class TVPrior(_deepinv.optim.Prior):  # type: ignore[name-defined]
@@ -44,14 +51,18 @@ class TVPrior(_deepinv.optim.Prior):  # type: ignore[name-defined]
         self.layer = TVDenoise(channels=channels, **options)
 
     def fn(self, x: Tensor, *_arguments: Any, **_unused: Any) -> Tensor:
-        layer = self.layer
-        layout = Layout(tuple(x.shape), 1, 0, layer.channels)
-        data, model = layout.to_task(x), layout.model(layer.isotropic, layer.spacing)
-        deltas = huber_deltas(data, layer.huber_delta) if layer.regularizer == "huber" else None
-        terms = model_dual(model, torch.ones_like(data.flatten(1)[:, 0]), deltas).conjugate_terms(
-            model_gradient(model).apply(data)
-        )
-        return terms.reshape(len(x), -1).sum(1)
+        task = self.layer._task(x, 1.0)[1]
+        task = task.converted(lambda array: array.to(task.data.dtype))
+        ball, differences = task_ball(task), model_gradient(task.model).apply(task.data)
+        threshold = per_sample(task.threshold, differences)
+        return task.model.regulariser.terms(differences, ball, threshold).reshape(len(x), -1).sum(1)
+
+    def nabla(self, x: Tensor) -> Tensor:
+        """The forward differences, on a new last axis as deepinv has them."""
+        return Gradient(x.ndim - 2).apply(x).movedim(2, -1)
+
+    def nabla_adjoint(self, x: Tensor) -> Tensor:
+        return Gradient(x.ndim - 3).apply_adjoint(x.movedim(-1, 2))
 
     def grad(self, x: Tensor, *_arguments: Any, **_unused: Any) -> Tensor:
         # The inherited one would set requires_grad on the caller's tensor.
@@ -60,4 +71,4 @@ class TVPrior(_deepinv.optim.Prior):  # type: ignore[name-defined]
             return torch.autograd.grad(self.fn(point).sum(), point, create_graph=point is x)[0]
 
     def prox(self, x: Tensor, *_arguments: Any, gamma: Any = 1.0, **_unused: Any) -> Tensor:
-        return self.layer(x, gamma)
+        return self.layer(x, _per_sample(gamma, x))

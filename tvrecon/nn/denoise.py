@@ -11,17 +11,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as checkpointed
 
-from tvrecon.arrays import astype, dtype_name
+from tvrecon._util import checks
+from tvrecon._util.arrays import astype, dtype_name, result_dtype
+from tvrecon._util.checks import Bounds
+from tvrecon.autograd.custom_op import solve_tensors
+from tvrecon.backends import table
+from tvrecon.backends.settings import Settings
+from tvrecon.backends.tensor import first_iterates, leading_step
 from tvrecon.errors import InputError
-from tvrecon.imaging import arguments
-from tvrecon.imaging.arguments import Bounds
-from tvrecon.imaging.custom_op import solve_tensors
-from tvrecon.imaging.layout import Layout
-from tvrecon.imaging.solving import Settings
-from tvrecon.imaging.statistics import huber_deltas
-from tvrecon.imaging.tensor_iteration import first_iterates, leading_step
-from tvrecon.model import DenoisingTask
-from tvrecon.schedule import denoising_steps
+from tvrecon.solvers.schedule import denoising_steps
+from tvrecon.tv.layout import CHANNEL_MODES, Layout
+from tvrecon.tv.task import Task, TVModel
 
 _UNROLLED_ITERATIONS = 100
 
@@ -87,12 +87,11 @@ class TVDenoise(nn.Module):
         threads: int | None = None,
     ) -> None:
         super().__init__()
-        arguments.require_choice("gradient", gradient, ("implicit", "unrolled"))
-        arguments.require_choice("channels", channels, arguments.CHANNEL_MODES)
-        arguments.require_choice("A layer's regularizer", regularizer, ("tv", "huber"))
-        arguments.check_penalty(regularizer, "gaussian", huber_delta)
-        arguments.require_count("iterations", iterations, 0)
-        arguments.box(bounds)
+        checks.require_choice("gradient", gradient, ("implicit", "unrolled"))
+        checks.require_choice("channels", channels, CHANNEL_MODES)
+        checks.require_choice("A layer's regularizer", regularizer, ("tv", "huber"))
+        TVModel.from_arguments((), bounds=bounds, regularizer=regularizer, huber_delta=huber_delta)
+        checks.require_count("iterations", iterations, 0)
         if gradient == "unrolled" and (tol or backend == "fused"):
             raise InputError(
                 "Unrolling runs a fixed number of torch steps: give iterations, and no tol or "
@@ -108,6 +107,7 @@ class TVDenoise(nn.Module):
             threads,
         )
         self.settings.check()
+        checks.require_choice("backend", backend, table.NAMES)
         self.gradient, self.checkpoint, self.learnable = gradient, checkpoint, learnable
         self.channels, self.isotropic, self.bounds = channels, isotropic, bounds
         self.spacing, self.regularizer, self.huber_delta = spacing, regularizer, huber_delta
@@ -137,7 +137,7 @@ class TVDenoise(nn.Module):
         require_batch(x)
         weight = self.weight if weight is None else weight
         if isinstance(weight, int | float):
-            arguments.require_number("weight", weight)
+            checks.require_number("weight", weight)
         elif isinstance(weight, Tensor) and weight.ndim not in (0, 1, x.ndim):
             raise InputError(
                 f"A weight has 0, 1 or {x.ndim} axes, like the input, not shape "
@@ -145,26 +145,30 @@ class TVDenoise(nn.Module):
             )
         if x.numel() == 0:
             return x.clone()
-        layout = Layout(tuple(x.shape), 1, 0, self.channels)
-        data = layout.to_task(arguments.as_float(x))
-        task = DenoisingTask(
-            data,
-            layout.task_weight(weight, data),
-            layout.model(self.isotropic, self.spacing, self.bounds),
-            huber_deltas(data, self.huber_delta) if self.regularizer == "huber" else None,
-        )
+        layout, task = self._task(x, weight)
         if self.gradient == "implicit":
             result = solve_tensors(task, replace(self.settings, group=layout.group)).x
         else:
-            result = self._unrolled(task.converted(lambda array: array.to(data.dtype)))
-        return astype(layout.from_task(result), arguments.result_dtype(dtype_name(x)))
+            result = self._unrolled(task.converted(lambda array: array.to(task.data.dtype)))
+        return astype(layout.from_task(result), result_dtype(dtype_name(x)))
 
-    def _unrolled(self, task: DenoisingTask) -> Tensor:
+    def _task(self, x: Tensor, weight: float | Tensor) -> tuple[Layout, Task]:
+        layout = Layout(tuple(x.shape), 1, 0, self.channels)
+        model = layout.model(
+            self.spacing,
+            isotropic=self.isotropic,
+            bounds=self.bounds,
+            regularizer=self.regularizer,
+            huber_delta=self.huber_delta,
+        )
+        return layout, layout.task(x, weight, model)
+
+    def _unrolled(self, task: Task) -> Tensor:
         dual_scale = task.norm**-2
         # Anywhere else a look at the values would wait for the device, or break the graph.
         is_cheap = not torch.compiler.is_compiling() and task.weight.device.type == "cpu"
         if is_cheap and type(task.weight) is Tensor:
-            arguments.require_weights(task.weight)
+            checks.require_weights(task.weight)
 
         def run(v: Tensor, w: Tensor, steps: list[list[float]]) -> tuple[Tensor, Tensor]:
             for primal_step, extrapolation, dual_step, overshoot in steps:

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from tvrecon.arrays import dtype_name, full_scale
+from tvrecon._util.arrays import dtype_name, full_scale
+from tvrecon.api.denoising import denoise
 from tvrecon.errors import InputError
-from tvrecon.imaging.denoising import denoise
 
 
 class DenoiseTransform(v2.Transform):

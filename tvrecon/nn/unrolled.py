@@ -9,19 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tvrecon.arrays import dtype_name
+from tvrecon._util import checks
+from tvrecon._util.arrays import as_float, dtype_name
+from tvrecon._util.checks import Bounds
 from tvrecon.errors import InputError
 from tvrecon.functions import Box, Function, L21Ball, LeastSquares
 from tvrecon.functions.base import Number
-from tvrecon.imaging import arguments
-from tvrecon.imaging.arguments import Bounds
-from tvrecon.model import TVModel
+from tvrecon.inverse.measurement import NormalisedOperator
 from tvrecon.operators.blocks import Identity
-from tvrecon.operators.gradient import model_gradient
 from tvrecon.operators.wrappers import as_operator
-from tvrecon.problems.measurement import NormalisedOperator
-from tvrecon.saddle import SaddleProblem
+from tvrecon.problems.saddle import SaddleProblem
 from tvrecon.solvers import ABPDPGS
+from tvrecon.tv.layout import CHANNEL_MODES
+from tvrecon.tv.task import TVModel
+from tvrecon.tv.tensors import model_ball, model_gradient
 
 Network = Callable[[Tensor], Tensor]
 
@@ -85,9 +86,9 @@ class UnrolledABPD(nn.Module):
         bounds: Bounds = None,
     ) -> None:
         super().__init__()
-        arguments.require_count("iterations", iterations, 1)
-        arguments.require_number("weight", weight, positive=True)
-        arguments.require_choice("channels", channels, arguments.CHANNEL_MODES)
+        checks.require_count("iterations", iterations, 1)
+        checks.require_number("weight", weight, positive=True)
+        checks.require_choice("channels", channels, CHANNEL_MODES)
         if len(shape) < 3 or (channels == "rgb" and shape[0] != 3):
             raise InputError(
                 f"shape is (channels, height, width), such as (3, 64, 64), not {shape}."
@@ -105,8 +106,8 @@ class UnrolledABPD(nn.Module):
         else:
             self._operator = Identity() if operator is None else as_operator(operator)
         self.iterations, self.separate = iterations, channels == "separate"
-        steps = arguments.spacing_of(spacing, len(shape) - 1)
-        self.model = TVModel(steps, isotropic, channels == "rgb", *arguments.box(bounds))
+        steps = checks.spacing_of(spacing, len(shape) - 1)
+        self.model = TVModel(steps, isotropic, channels == "rgb", *checks.box(bounds))
 
         example = next(iter(self.physics.buffers()), None) if self.physics is not None else None
         unknown = torch.zeros(1, *shape, device=None if example is None else example.device)
@@ -152,8 +153,8 @@ class UnrolledABPD(nn.Module):
         seen = operator.normal(torch.ones_like(start)) / self.norm**2
         mean, share = (t.mean(tuple(range(-axes, 0)), keepdim=True) for t in (start, seen))
         start = start + (1 - seen) * mean / torch.where(share > 1e-3, share, torch.inf)
-        shared = [-axes - 2] * (not self.separate) + [-axes - 1] * self.model.isotropic
-        box, ball = Box(self.model.low, self.model.high), L21Ball(self.initial_weight, shared)
+        box = Box(self.model.low, self.model.high)
+        ball = model_ball(self.model, self.initial_weight, separate_channels=self.separate)
         return SaddleProblem(
             model_gradient(self.model), box.prox(start), f1=data_term, f2=box, g2=ball, batched=True
         )
@@ -166,7 +167,7 @@ class UnrolledABPD(nn.Module):
         """
         if not isinstance(measurement, Tensor) or measurement.numel() == 0:
             raise InputError("The measurement must be a torch tensor that is not empty.")
-        problem = self.problem(arguments.as_float(measurement), operator)
+        problem = self.problem(as_float(measurement), operator)
         state, box, ball = self.solver.init(problem), problem.f.simple, problem.g.simple
         assert isinstance(box, Box) and isinstance(ball, L21Ball)
         for k, factors in enumerate(self.log_factors.to(problem.x0.dtype).exp()):

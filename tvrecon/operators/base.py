@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import Array, is_tensor, to_numpy, to_tensor
+from tvrecon._util.arrays import Array, is_tensor, to_numpy, to_tensor
 
 
 class LinearOperator(ABC):

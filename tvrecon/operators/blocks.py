@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import join_blocks, split_blocks
+from tvrecon._util.arrays import join_blocks, split_blocks
 from tvrecon.operators.base import LinearOperator
 
 

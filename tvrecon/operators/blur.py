@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import Array, to_numpy, to_tensor
+from tvrecon._util.arrays import Array, to_numpy, to_tensor
 from tvrecon.errors import InputError
 from tvrecon.operators.base import LinearOperator, matching
 

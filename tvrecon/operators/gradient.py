@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tvrecon._util.gradients import OPPONENT_BASIS, gradient_norm
 from tvrecon.errors import InputError
-from tvrecon.model import OPPONENT_BASIS, TVModel, gradient_norm
 from tvrecon.operators.base import LinearOperator
 
 
@@ -102,12 +102,6 @@ class OpponentColours(LinearOperator):
 
     def norm(self, x: Tensor) -> float:
         return 1.0
-
-
-def model_gradient(model: TVModel) -> LinearOperator:
-    """The operator whose norms a TV model sums, for ``(..., channels, *space)``."""
-    gradient = Gradient(spacing=model.spacing)
-    return gradient @ OpponentColours(gradient.ndim) if model.opponent else gradient
 
 
 class SymmetrisedGradient(LinearOperator):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import is_tensor, to_tensor
+from tvrecon._util.arrays import is_tensor, to_tensor
 from tvrecon.errors import InputError
 from tvrecon.operators.base import LinearOperator, matching
 from tvrecon.operators.norms import estimate_norm

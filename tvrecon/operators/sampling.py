@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import Array, to_tensor
+from tvrecon._util.arrays import Array, to_tensor
 from tvrecon.errors import InputError
 from tvrecon.operators.base import LinearOperator, matching
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import is_tensor
+from tvrecon._util.arrays import is_tensor
 from tvrecon.errors import InputError
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.matrix import Matrix

@@ -2,8 +2,8 @@
 
 from tvrecon.problems.games import MatrixGame, QuadraticGame
 from tvrecon.problems.least_squares import ElasticNet, SimplexLeastSquares
+from tvrecon.problems.saddle import SaddleProblem
 from tvrecon.problems.tv_denoising import TVDenoising
-from tvrecon.saddle import SaddleProblem
 
 __all__ = [
     "ElasticNet",

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import torch
 
-from tvrecon.arrays import Array, to_tensor
+from tvrecon._util.arrays import Array, to_tensor
 from tvrecon.functions import Quadratic
 from tvrecon.operators import Matrix
-from tvrecon.saddle import SaddleProblem
+from tvrecon.problems.saddle import SaddleProblem
 
 # As printed. The paper calls it symmetric, which it is not, but it has the stated eigenvalues.
 _APPENDIX_MATRIX = ((2.0, -4.0, 0.0), (-2.0, 8.0, -2.0), (0.0, -2.0, 1.0))

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import Array, to_tensor
+from tvrecon._util.arrays import Array, to_tensor
 from tvrecon.errors import InputError
 from tvrecon.functions import L1Norm, Quadratic, Simplex
 from tvrecon.geometry import Entropy, Euclidean
 from tvrecon.operators import Matrix
-from tvrecon.saddle import SaddleProblem
+from tvrecon.problems.saddle import SaddleProblem
 
 Distribution = Literal["normal", "uniform"]
 GeometryName = Literal["euclidean", "entropy"]

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import torch
 
-from tvrecon.arrays import Array, to_tensor
+from tvrecon._util.arrays import Array, to_tensor
 from tvrecon.errors import InputError
 from tvrecon.functions import Box, L21Ball, Quadratic
 from tvrecon.operators import Gradient
-from tvrecon.saddle import SaddleProblem
+from tvrecon.problems.saddle import SaddleProblem
 
 
 class TVDenoising(SaddleProblem):

@@ -1,23 +1,6 @@
 """The paper's methods, its four baselines, and the base class for your own."""
 
-from tvrecon.solvers.abpd_pgs import ABPDPGS
-from tvrecon.solvers.abpd_ps import ABPDPS
-from tvrecon.solvers.apd import APD
-from tvrecon.solvers.asgard import ASGARDPlus
-from tvrecon.solvers.base import Solver
-from tvrecon.solvers.chambolle_pock import ChambollePock
-from tvrecon.solvers.driver import Result
-from tvrecon.solvers.ic_pdps import ICPDPS
-from tvrecon.solvers.names import register
+import lazy_loader
 
-__all__ = [
-    "ABPDPGS",
-    "ABPDPS",
-    "APD",
-    "ICPDPS",
-    "ASGARDPlus",
-    "ChambollePock",
-    "Result",
-    "Solver",
-    "register",
-]
+# Lazy, so that the kernels can read the step schedule without importing torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

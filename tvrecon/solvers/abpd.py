@@ -10,10 +10,10 @@ from torch import Tensor
 
 from tvrecon.errors import InputError
 from tvrecon.geometry import Point
-from tvrecon.saddle import SaddleProblem
-from tvrecon.schedule import Scalar, Schedule
+from tvrecon.problems.saddle import SaddleProblem
 from tvrecon.solvers import adaptive
 from tvrecon.solvers.base import Pair, TwoSequenceSolver, choose, require_positive
+from tvrecon.solvers.schedule import Scalar, Schedule
 
 
 class ABPDState(NamedTuple):

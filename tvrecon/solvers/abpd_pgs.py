@@ -9,9 +9,9 @@ from torch import Tensor
 
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.geometry import Point, moved, towards
-from tvrecon.saddle import Objective, SaddleProblem
-from tvrecon.schedule import Scalar, Schedule, Step
+from tvrecon.problems.saddle import Objective, SaddleProblem
 from tvrecon.solvers.abpd import ABPD, ABPDState
+from tvrecon.solvers.schedule import Scalar, Schedule, Step
 
 
 @dataclass(frozen=True, kw_only=True)

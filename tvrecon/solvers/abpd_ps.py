@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from tvrecon.geometry import Point, towards
-from tvrecon.saddle import Objective, SaddleProblem
-from tvrecon.schedule import Scalar, Schedule
+from tvrecon.problems.saddle import Objective, SaddleProblem
 from tvrecon.solvers.abpd import ABPD, ABPDState
+from tvrecon.solvers.schedule import Scalar, Schedule
 
 
 @dataclass(frozen=True, kw_only=True)

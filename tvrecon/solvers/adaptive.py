@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tvrecon.saddle import SaddleProblem, kkt_residual
-from tvrecon.schedule import Schedule
+from tvrecon.problems.saddle import SaddleProblem, kkt_residual
 from tvrecon.solvers.base import Pair, better_pair, choose
+from tvrecon.solvers.schedule import Schedule
 
 CHECK_INTERVAL = 10
 SUFFICIENT_DECAY = 0.2

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from tvrecon.geometry import towards
-from tvrecon.saddle import SaddleProblem
+from tvrecon.problems.saddle import SaddleProblem
 from tvrecon.solvers.base import Pair, TwoSequenceSolver, require_euclidean_steps, require_positive
 
 _SMALLEST_BETA = 1e-30  # It decays geometrically, and its inverse has to fit in float32.

@@ -10,9 +10,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import per_sample
+from tvrecon._util.arrays import per_sample
 from tvrecon.errors import InputError, UnsupportedError
-from tvrecon.saddle import SaddleProblem, kkt_residual
+from tvrecon.problems.saddle import SaddleProblem, kkt_residual
 
 Pair = tuple[Tensor, Tensor]
 

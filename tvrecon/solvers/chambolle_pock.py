@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from tvrecon.geometry import Point, towards
-from tvrecon.saddle import SaddleProblem
+from tvrecon.problems.saddle import SaddleProblem
 from tvrecon.solvers.base import Pair, TwoSequenceSolver, first_steps, require_positive
 
 

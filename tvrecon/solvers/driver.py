@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvrecon.arrays import to_numpy
+from tvrecon._util.arrays import to_numpy
+from tvrecon._util.registry import suggestion
 from tvrecon.errors import ConvergenceWarning, InputError
-from tvrecon.registry import suggestion
-from tvrecon.saddle import SaddleProblem, duality_gap, kkt_residual
+from tvrecon.problems.saddle import SaddleProblem, duality_gap, kkt_residual
 from tvrecon.solvers.base import Solver, choose
 from tvrecon.solvers.names import as_solver
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tvrecon.errors import InputError
 from tvrecon.geometry import towards
-from tvrecon.saddle import Objective, SaddleProblem
+from tvrecon.problems.saddle import Objective, SaddleProblem
 from tvrecon.solvers.base import (
     Pair,
     TwoSequenceSolver,

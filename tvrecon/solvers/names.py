@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+from tvrecon._util.registry import Registry
 from tvrecon.errors import InputError
-from tvrecon.registry import Registry
 from tvrecon.solvers.abpd_pgs import ABPDPGS
 from tvrecon.solvers.abpd_ps import ABPDPS
 from tvrecon.solvers.apd import APD

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import tvrecon
+from tvrecon._util.extras import require
 from tvrecon.errors import InputError
-from tvrecon.extras import require
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60

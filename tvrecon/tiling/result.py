@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvrecon.arrays import full_scale
+from tvrecon._util.arrays import full_scale
+from tvrecon._util.windows import Window, extent, overlap, relative
 from tvrecon.io.picture import quantise
 from tvrecon.tiling.store import BlockStore
 from tvrecon.tiling.volume import Volume
-from tvrecon.windows import Window, extent, overlap, relative
 
 
 @dataclass(frozen=True)

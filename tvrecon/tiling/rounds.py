@@ -15,31 +15,22 @@ from pathlib import Path
 
 import numpy as np
 
-from tvrecon import certificate
+from tvrecon._util.gradients import gradient_norm
+from tvrecon._util.resources import format_size
+from tvrecon._util.windows import grid_windows, sample_windows, whole
+from tvrecon.backends.stopping import Goal, judge
 from tvrecon.errors import InputError
 from tvrecon.io.atomic import write_text
-from tvrecon.model import gradient_norm
-from tvrecon.resources import format_size
 from tvrecon.tiling import tiles
 from tvrecon.tiling.tiles import Sample, State
 from tvrecon.tiling.volume import Volume
 from tvrecon.tiling.workers import Waves
-from tvrecon.windows import grid_windows, sample_windows, whole
 
-_WIDEST_HALO = 32
+_WIDEST_HALO = 32  # in pixels. Wider means fewer rounds, but more work that is thrown away.
 _ITERATIONS_PER_HALO_PIXEL = 5  # in the first round, with which the seams hardly add to the gap
-_PILOTS, _PILOT_PIXELS = 4, 2**17
+_PILOTS, _PILOT_PIXELS = 4, 2**17  # small parts that are solved to learn the first round's length
 _PILOT_AIM = 0.75  # of the tolerance, which leaves room for the seams
-_LONGEST_FIRST_ROUND = 400
-
-
-@dataclass(frozen=True)
-class Goal:
-    tol: float
-    limit: int
-    dtype: str
-    heaviest: float  # the largest weight
-    magnitude: float  # the largest absolute value
+_LONGEST_FIRST_ROUND = 400  # iterations. Weights that need more reach beyond any halo.
 
 
 @dataclass(frozen=True)
@@ -91,10 +82,12 @@ def solve_in_rounds(sample: Sample, goal: Goal, home: Path, task_bytes: int) -> 
     """Returns the final `Checkpoint`. It goes on from one that it finds in ``home``."""
     record, space = home / "checkpoint.json", sample.data.space
     now = (
-        Checkpoint(**json.loads(record.read_text())) if record.exists() else Checkpoint(goal.dtype)
+        Checkpoint(**json.loads(record.read_text()))
+        if record.exists()
+        else Checkpoint(sample.dtype)
     )
     # Solving alone may go on in float64, beside the float32 arrays.
-    fits_whole = tile_layout(sample, goal.dtype, task_bytes // 4, 1)[0] == space
+    fits_whole = tile_layout(sample, sample.dtype, task_bytes // 4, 1)[0] == space
     while not now.finished:
         if fits_whole and not now.folder:
             now = yield from _only_round(sample, goal, home)
@@ -108,17 +101,10 @@ def solve_in_rounds(sample: Sample, goal: Goal, home: Path, task_bytes: int) -> 
 
 
 def _only_round(sample: Sample, goal: Goal, home: Path) -> Waves:
-    space, scales = sample.data.space, [goal.heaviest, goal.magnitude]
-    result = Checkpoint(goal.dtype, "whole", space, finished=True)
-    arguments = (
-        whole(space),
-        goal.dtype,
-        goal.tol,
-        scales,
-        goal.limit,
-        result.state(home, sample.data),
-    )
-    [(iterations, bound)] = yield "solving", [partial(tiles.solve_alone, sample, *arguments)]
+    space = sample.data.space
+    result = Checkpoint(sample.dtype, "whole", space, finished=True)
+    task = partial(tiles.solve_alone, sample, whole(space), goal, result.state(home, sample.data))
+    [(iterations, bound)] = yield "solving", [task]
     return replace(result, iterations=iterations, bound=bound)
 
 
@@ -126,18 +112,13 @@ def _first_length(sample: Sample, goal: Goal, task_bytes: int) -> Waves:
     """How many iterations some small parts need. 0 if the weight is too large to try it."""
     pixels = min(
         _PILOT_PIXELS,
-        math.prod(tile_layout(sample, goal.dtype, task_bytes // 4, 1)[0]) // _PILOTS + 1,
+        math.prod(tile_layout(sample, sample.dtype, task_bytes // 4, 1)[0]) // _PILOTS + 1,
     )
-    settings = (
-        goal.dtype,
-        goal.tol * _PILOT_AIM,
-        [goal.heaviest, goal.magnitude],
-        _LONGEST_FIRST_ROUND,
-    )
+    trial = goal._replace(tol=goal.tol * _PILOT_AIM, limit=_LONGEST_FIRST_ROUND)
     windows = sample_windows(sample.data.space, pixels, _PILOTS)
     results = yield (
         "trying",
-        [partial(tiles.solve_alone, sample, window, *settings) for window in windows],
+        [partial(tiles.solve_alone, sample, window, trial) for window in windows],
     )
     counts = np.array([iterations for iterations, _ in results])
     typical = math.ceil(
@@ -148,13 +129,12 @@ def _first_length(sample: Sample, goal: Goal, task_bytes: int) -> Waves:
 
 def _round(sample: Sample, goal: Goal, home: Path, task_bytes: int, now: Checkpoint) -> Waves:
     space, dtype = sample.data.space, now.next_dtype or now.dtype
-    length = (
-        0 if now.folder or goal.tol == 0 else (yield from _first_length(sample, goal, task_bytes))
-    )
+    tol = float(goal.tol[0])
+    length = 0 if now.folder or tol == 0 else (yield from _first_length(sample, goal, task_bytes))
     widest = math.ceil(length / _ITERATIONS_PER_HALO_PIXEL) or _WIDEST_HALO
     tile, halo = tile_layout(sample, dtype, task_bytes, min(widest, _WIDEST_HALO))
     steps = range(now.iterations, min(now.iterations + (length or halo), goal.limit))
-    measured = steps.stop == goal.limit or (goal.tol > 0 and steps.stop >= now.next_check)
+    measured = steps.stop == goal.limit or (tol > 0 and steps.stop >= now.next_check)
     # Named by all that decides its content, so a resumed job finds it only if it still applies.
     folder = "-".join(map(str, (steps.stop, halo, dtype, *tile)))
     after = replace(now, dtype=dtype, folder=folder, tile=tile, iterations=steps.stop)
@@ -162,7 +142,7 @@ def _round(sample: Sample, goal: Goal, home: Path, task_bytes: int, now: Checkpo
     norm, cells = gradient_norm(space, sample.model.spacing), list(grid_windows(space, tile))
 
     what = f"iterations {steps.start} to {steps.stop}"
-    what += f", bound {now.bound:.1e} of {goal.tol:.1e}" if now.bound < math.inf else ""
+    what += f", bound {now.bound:.1e} of {tol:.1e}" if now.bound < math.inf else ""
     sums = yield (
         what,
         [
@@ -177,27 +157,13 @@ def _round(sample: Sample, goal: Goal, home: Path, task_bytes: int, now: Checkpo
         [partial(tiles.measure_rim, sample, cell, new) for cell in cells],
     )
     gap, distance, violations = np.sum(sums, 0) / (sample.data.channels * math.prod(space))
-    precision = dtype, norm, goal.heaviest, goal.magnitude
-    bound = certificate.error_bound(gap, distance) + certificate.rounding_allowance(*precision)
-    return _judged(
-        replace(after, bound=math.inf if violations else float(bound)),
-        goal,
-        certificate.rounding_floor(*precision),
-    )
-
-
-def _judged(now: Checkpoint, goal: Goal, floor: float) -> Checkpoint:
-    if now.bound <= goal.tol or now.iterations == goal.limit:
-        return replace(now, finished=True)
-    held = certificate.held_by_rounding(
-        now.dtype, now.iterations, now.bound, *now.earlier, goal.tol, floor
-    )
+    means = np.array([[math.inf if violations else gap, distance]])
+    verdict = judge(goal, dtype, norm, steps.stop, means, np.array([now.earlier]))
     return replace(
-        now,
-        next_check=int(certificate.predict_check(now.iterations, np.float64(now.bound), goal.tol)),
-        earlier=(now.iterations, now.bound)
-        if now.iterations >= 2 * now.earlier[0]
-        else now.earlier,
-        next_dtype="float64" if held else now.dtype,
-        finished=bool(held) and now.dtype == "float64",
+        after,
+        bound=float(verdict.bound[0]),
+        next_check=int(verdict.next_check[0]),
+        earlier=tuple(verdict.earlier[0].tolist()),
+        next_dtype="float64" if verdict.needs_float64[0] else dtype,
+        finished=not (verdict.next_check[0] or verdict.needs_float64[0]),
     )

@@ -13,9 +13,9 @@ from typing import Any
 import filelock
 import numpy as np
 
+from tvrecon._util.resources import format_size
 from tvrecon.errors import InputError
 from tvrecon.io.atomic import write_text
-from tvrecon.resources import format_size
 
 SCRATCH_VERSION = 1
 
@@ -63,8 +63,8 @@ def job_folder(
         plan = _adopt(folder, json.loads(json.dumps(identity, default=str)), plan, restart)
         try:
             yield plan
-        except InputError:  # The input is at fault, so there is nothing to go on from.
-            is_over = True
+        except InputError:  # Solved tiles outlive a refusal: it may be the command that is wrong.
+            is_over = not any(path.is_dir() for path in folder.glob("sample-*/*"))
             raise
         is_over = True
     finally:
@@ -82,7 +82,9 @@ def _adopt(
     if record.exists():
         stored = json.loads(record.read_text("utf-8"))
         before = stored["identity"] if stored["version"] == SCRATCH_VERSION else {}
-        changed = [name for name, value in identity.items() if before.get(name) != value]
+        # A setting that is newer than the job was off in it.
+        off = {name: False for name, value in identity.items() if value is False}
+        changed = [name for name, value in identity.items() if (off | before).get(name) != value]
         if not changed:
             return stored["plan"]
         if not restart:

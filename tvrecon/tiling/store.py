@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from tvrecon._util.windows import Window, extent, grid_windows, largest_block, overlap, relative
 from tvrecon.io.mapped import MappedArray
-from tvrecon.windows import Window, extent, grid_windows, largest_block, overlap, relative
 
 _WRITE_ENTRIES = 2**18
 

@@ -7,16 +7,17 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from tvrecon.certificate import iterate_until_proved
-from tvrecon.kernels.fused import FusedIteration
-from tvrecon.model import DenoisingTask, TVModel
-from tvrecon.schedule import denoising_steps
+from tvrecon._util.windows import Window, extent, grown, relative, whole
+from tvrecon.backends.cpu.fused import FusedIteration
+from tvrecon.backends.stopping import Goal, iterate_until_proved
+from tvrecon.solvers.schedule import denoising_steps
 from tvrecon.tiling.store import BlockStore
 from tvrecon.tiling.volume import Volume
-from tvrecon.windows import Window, extent, grown, relative, whole
+from tvrecon.tv.task import Task, TVModel
 
 _ONLY = np.zeros(1, np.int64)
 
@@ -65,23 +66,33 @@ class Sample:
     data: Volume
     weight: float | Volume
     model: TVModel
-    huber_delta: float | None
+    threshold: float | None
     threads: int
+    dtype: str  # the precision in which it starts
 
     def iteration(self, window: Window, dtype: str, state: State | None = None) -> FusedIteration:
         """The kernels on a window, which they take for the whole image."""
         is_map = isinstance(self.weight, Volume)
         weight = self.weight.read(window, dtype)[None] if is_map else np.array([self.weight])  # type: ignore[union-attr]
-        delta = None if self.huber_delta is None else np.array([self.huber_delta])
-        task = DenoisingTask(self.data.read(window, dtype)[None], weight, self.model, delta)
+        delta = None if self.threshold is None else np.array([self.threshold])
+        task = Task(self.data.read(window, dtype)[None], weight, self.model, delta)
         iteration = FusedIteration(task, self.threads)
         if state is not None:
             state.load(window, iteration)
         return iteration
 
 
-def summarise(volume: Volume, tile: Window, dtype: str) -> list:
-    """Count, mean, variance, least and greatest; then the number and first place of bad values."""
+class TileSummary(NamedTuple):
+    entries: int
+    mean: float = 0.0
+    variance: float = 0.0
+    least: float = 0.0
+    greatest: float = 0.0
+    bad: int = 0  # how many values are not finite
+    first_bad: tuple[int, ...] = ()  # in the stored array
+
+
+def summarise(volume: Volume, tile: Window, dtype: str) -> TileSummary:
     values = volume.read(tile, dtype)
     least, greatest = float(values.min()), float(values.max())
     if not math.isfinite(least) or not math.isfinite(greatest):
@@ -90,29 +101,21 @@ def summarise(volume: Volume, tile: Window, dtype: str) -> list:
         first = [
             int(k) + part.start for k, part in zip(offsets, volume.stored_window(tile), strict=True)
         ]
-        return [values.size, 0.0, 0.0, 0.0, 0.0, int(bad.sum()), first]
+        return TileSummary(values.size, bad=int(bad.sum()), first_bad=tuple(first))
     unit = max(-least, greatest) or 1.0
     values /= unit
     mean = values.mean()
     values -= mean
     variance = float(np.square(values, out=values).mean())
-    return [values.size, float(mean) * unit, variance * unit**2, least, greatest, 0, None]
+    return TileSummary(values.size, float(mean) * unit, variance * unit**2, least, greatest)
 
 
 def solve_alone(
-    sample: Sample,
-    window: Window,
-    dtype: str,
-    tol: float,
-    scales: list[float],
-    limit: int,
-    result: State | None = None,
+    sample: Sample, window: Window, goal: Goal, result: State | None = None
 ) -> tuple[int, float]:
     """Solve a window as if it were all there is. Returns the iterations and the bound."""
-    iteration = sample.iteration(window, dtype)
-    counts, bounds = iterate_until_proved(
-        iteration, _ONLY, np.array([tol]), np.array([scales]), limit
-    )
+    iteration = sample.iteration(window, sample.dtype)
+    counts, bounds = iterate_until_proved(iteration, _ONLY, goal)
     if result is not None:
         result.v.write(whole(result.v.shape), iteration.v[0])
     return int(counts[0]), float(bounds[0])

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from tvrecon.arrays import full_scale
+from tvrecon._util.arrays import full_scale
+from tvrecon._util.windows import Window, whole
 from tvrecon.tiling.store import BlockStore
-from tvrecon.windows import Window, whole
+from tvrecon.tv.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -60,30 +60,14 @@ class Volume:
         return values
 
 
-def volumes_of(
-    store: BlockStore,
-    spatial_axes: list[int],
-    channel_axis: int | None,
-    separate: bool,
-    channels: int | None = None,
-) -> list[Volume]:
-    """Every sample, with separate channels last. Channels from number ``channels`` on are alpha."""
-    choices = [
-        [part] if axis in spatial_axes else [slice(k, k + 1) for k in range(part.stop)]
-        for axis, part in enumerate(whole(store.shape))
-    ]
-    order = list(range(len(choices)))
-    if channel_axis is not None:
-        count = channels or store.shape[channel_axis]
-        choices[channel_axis] = choices[channel_axis][:count] if separate else [slice(0, count)]
-        order.append(order.pop(channel_axis))
-    spatial = tuple(axis for axis in spatial_axes if store.shape[axis] > 1)
-    return [
-        Volume(
-            store,
-            tuple(parts[order.index(axis)] for axis in range(len(order))),
-            channel_axis,
-            spatial,
-        )
-        for parts in itertools.product(*(choices[axis] for axis in order))
-    ]
+def volumes_of(store: BlockStore, layout: Layout) -> list[Volume]:
+    """Every sample, in a task's order. What the store has beyond the layout's shape is alpha."""
+    parts = list(whole(np.minimum(layout.shape, store.shape).tolist()))
+    split = layout.leading if layout.group > 1 else layout.batch_axes
+    spatial = tuple(axis for axis in layout.spatial_axes if store.shape[axis] > 1)
+    volumes = []
+    for indices in np.ndindex(*(layout.shape[axis] for axis in split)):
+        for axis, index in zip(split, indices, strict=True):
+            parts[axis] = slice(index, index + 1)
+        volumes.append(Volume(store, tuple(parts), layout.channel_axis, spatial))
+    return volumes

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tvrecon import interrupts
+from tvrecon._util import interrupts
+from tvrecon._util.extras import require
+from tvrecon._util.resources import usable_cores
 from tvrecon.errors import InputError
-from tvrecon.extras import require
-from tvrecon.resources import usable_cores
 from tvrecon.tiling.cluster import results_as_completed
 
 Task = Callable[[], Any]

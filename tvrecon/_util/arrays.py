@@ -1,0 +1,126 @@
+"""The little that code needs in order to take NumPy arrays and torch tensors alike.
+
+Nothing here imports torch unless it is handed a tensor or asked for one.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tvrecon.errors import InputError
+
+Array = Any  # a NumPy array or a torch tensor
+_SINGLE = ("bool", "uint8", "int8", "uint16", "int16", "float16", "bfloat16", "float32")
+
+
+def is_tensor(value: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.Tensor)
+
+
+def is_dask(value: object) -> bool:
+    dask_array = sys.modules.get("dask.array")
+    return dask_array is not None and isinstance(value, dask_array.Array)
+
+
+def namespace(array: Array) -> Any:
+    """The module, numpy or torch, whose functions take this array."""
+    return sys.modules["torch"] if is_tensor(array) else np
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    return array.detach().cpu().numpy() if is_tensor(array) else np.asarray(array)
+
+
+def to_tensor(array: Array) -> Any:
+    """A tensor, sharing the array's memory where torch can."""
+    import torch
+
+    if is_tensor(array):
+        return array
+    array = np.asarray(array)
+    native = array.dtype.newbyteorder("=")
+    if min(array.strides, default=0) < 0:
+        array = array.copy()
+    return torch.from_numpy(np.require(array, native, ["W", "A", "E"]))
+
+
+def require_device(name: str) -> None:
+    import torch
+
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError):  # torch raises each, by the kind of device.
+        raise InputError(f"The device {name!r} is not available to torch here. Use cpu.") from None
+
+
+def like(values: Any, model: Array) -> Array:
+    """``values`` as the same kind of array as ``model``, with its dtype and device."""
+    if not is_tensor(model):
+        return np.asarray(to_numpy(values), model.dtype)
+    return to_tensor(values).to(device=model.device, dtype=model.dtype)
+
+
+def astype(array: Array, dtype: str) -> Array:
+    if is_tensor(array):
+        return array.to(getattr(namespace(array), dtype))
+    return array.astype(dtype, copy=False)
+
+
+def dtype_name(array: Array) -> str:
+    return str(array.dtype).removeprefix("torch.") if is_tensor(array) else array.dtype.name
+
+
+def full_scale(dtype: np.dtype | str) -> int:
+    """What 1.0 is stored as. Floats, bools and wide integers are taken at face value."""
+    name = dtype if isinstance(dtype, str) else dtype.name
+    return {"uint8": 255, "int8": 127, "uint16": 65535, "int16": 32767}.get(name, 1)
+
+
+def working_dtype(dtype: str) -> str:
+    """The precision in which data of this type is solved."""
+    if dtype.startswith("complex"):
+        return "complex128" if dtype != "complex64" and dtype != "complex32" else "complex64"
+    return "float32" if dtype in _SINGLE else "float64"
+
+
+def result_dtype(dtype: str) -> str:
+    return dtype if dtype in ("float16", "bfloat16") else working_dtype(dtype)
+
+
+def as_float(array: Array) -> Array:
+    """In the working precision and scaled; the array itself if it is so already."""
+    name = dtype_name(array)
+    values = astype(array, working_dtype(name))
+    if full_scale(name) != 1:
+        values /= full_scale(name)
+    return values
+
+
+def per_sample(values: Any, model: Array) -> Any:
+    """One value per sample, shaped to broadcast over ``model``. Anything else passes through."""
+    if getattr(values, "ndim", 0) != 1:
+        return values
+    return values.reshape((-1,) + (1,) * (model.ndim - 1))
+
+
+def join_blocks(blocks: Sequence[Array]) -> Array:
+    """Several batches as one, with each sample's entries end to end. One block stays as it is."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return namespace(blocks[0]).concatenate([block.reshape(len(block), -1) for block in blocks], 1)
+
+
+def split_blocks(joined: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """The inverse of `join_blocks`, given each block's shape without the batch axis."""
+    if len(shapes) == 1:
+        return [joined]
+    ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
+    spans = zip([0, *ends], ends, shapes, strict=False)
+    return [joined[:, start:end].reshape(-1, *shape) for start, end, shape in spans]

@@ -1,0 +1,16 @@
+"""What NumPy code and torch code both need to know about the image gradient."""
+
+import math
+
+# Luminance counts half, so colour noise is smoothed harder than detail in brightness.
+OPPONENT_BASIS = (
+    (0.5 / math.sqrt(3), 0.5 / math.sqrt(3), 0.5 / math.sqrt(3)),
+    (1 / math.sqrt(2), 0.0, -1 / math.sqrt(2)),
+    (1 / math.sqrt(6), -2 / math.sqrt(6), 1 / math.sqrt(6)),
+)
+
+
+def gradient_norm(shape: tuple[int, ...], spacing: tuple[float, ...]) -> float:
+    """An upper bound on the norm of the forward differences, positive even for one pixel."""
+    squares = [4 / step**2 for size, step in zip(shape, spacing, strict=True) if size > 1]
+    return math.sqrt(sum(squares)) or 1.0

@@ -1,0 +1,229 @@
+"""`denoise`: the one plain function for the common job."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from tvrecon._util import checks
+from tvrecon._util.arrays import (
+    Array,
+    astype,
+    dtype_name,
+    is_dask,
+    is_tensor,
+    like,
+    result_dtype,
+    to_tensor,
+)
+from tvrecon._util.checks import Bounds
+from tvrecon.api.report import make_report
+from tvrecon.backends import table
+from tvrecon.backends.settings import Settings
+from tvrecon.backends.solving import solve_task
+from tvrecon.errors import InputError, UnsupportedError
+from tvrecon.noise.weight import AutoWeight, choose_weights
+from tvrecon.tv.layout import Layout
+from tvrecon.tv.statistics import NonFiniteDataError
+from tvrecon.tv.task import Task, TVModel
+
+
+def denoise(
+    image: Array,
+    weight: Any = "auto",
+    *,
+    sigma: float | None = None,
+    channel_axis: int | None = None,
+    batch_axis: int | None = None,
+    channels: str = "joint",
+    isotropic: bool = True,
+    spacing: Sequence[float] | None = None,
+    bounds: Bounds = None,
+    regularizer: str = "tv",
+    noise: str = "gaussian",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    solver: Any = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    full_output: bool = False,
+    strength: float = 1.0,
+    huber_delta: float | None = None,
+) -> Any:
+    """Remove noise by total variation, to a proven accuracy.
+
+    Returns the minimiser, over ``bounds``, of::
+
+        1/2 |x - image|^2 + sum(weight |grad x|)
+
+    where ``grad`` is the forward difference, zero at the last index, divided by ``spacing``.
+
+    Parameters
+    ----------
+    image : NumPy array, torch tensor or Dask array
+        With any number of spatial axes; never written to. bool and 8- and 16-bit integers are
+        divided by their type's maximum and come back as float32. Wider integers are taken at
+        face value, in float64. A tensor that requires grad gets the implicit gradient.
+    weight : float, array or "auto"
+        More weight smooths more. An array is a map per pixel, or one weight per sample.
+        ``"auto"`` minimises an estimate of the error against the unknown clean image.
+    sigma : float, optional
+        The noise's standard deviation in the scaled image's units, for ``"auto"``.
+    channel_axis, batch_axis : int, optional
+        Every other axis is spatial. Samples along ``batch_axis`` are solved as if alone.
+    channels : {"joint", "separate", "rgb"}
+        One norm over all channels; each channel by itself, as in scikit-image; or one norm over
+        half the luminance and two chromas, which is best for photographs.
+    isotropic : bool
+        False sums the sizes of the differences along each axis.
+    spacing : sequence of float, optional
+        The distance between neighbours along each spatial axis.
+    bounds : (low, high), optional
+        Either may be None. Without it nothing is clipped.
+    regularizer : {"tv", "huber", "tgv"}
+        The last two avoid TV's staircases on slopes.
+    noise : {"gaussian", "poisson", "impulse"}
+        The data term: squared error, Kullback-Leibler divergence, or absolute error.
+    tol : float, optional
+        The RMS distance to the exact minimiser that the duality gap must prove. By default 1% of
+        the smaller of the mean weight and the image's standard deviation. 0 runs exactly
+        ``max_iter`` iterations. For TGV, Poisson and impulse noise no distance is proved, and it
+        is a relative KKT residual.
+    max_iter : int, optional
+        Reaching it before a positive ``tol`` gives a `ConvergenceWarning`.
+    solver : str or Solver, optional
+        Run this one, such as ``"abpd-pgs-restart"``, in place of the fastest.
+    backend : {"auto", "fused", "torch", "compiled"}
+        Compiled CPU kernels; tensor operations on any device; or those under ``torch.compile``.
+    threads : int, optional
+        For the fused kernels; by default every usable core. The result does not depend on it.
+    full_output : bool
+        Return a `Report` too.
+    strength : float
+        Multiplies the automatic weight.
+    huber_delta : float, optional
+        The size of gradient below which ``"huber"`` is quadratic. By default 5% of the image's
+        standard deviation.
+
+    Returns
+    -------
+    image
+        Of the input's kind, shape and device.
+    report : Report
+        Only with ``full_output``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> result, report = denoise(np.array([-1.0, -1, 1, 1]), 0.2, tol=1e-4, full_output=True)
+    >>> result.round(3)
+    array([-0.9, -0.9,  0.9,  0.9])
+    >>> report.error_bound <= 1e-4
+    True
+    """
+    image = image if is_dask(image) else checks.as_array(image)
+    layout = Layout(image.shape, channel_axis, batch_axis, channels)
+    model = layout.model(
+        spacing,
+        isotropic=isotropic,
+        bounds=bounds,
+        regularizer=regularizer,
+        noise=noise,
+        huber_delta=huber_delta,
+    )
+    settings = Settings(tol, max_iter, solver, backend, threads, layout.group)
+    settings.check()
+    weight = checked_weight(weight, sigma, strength, model)
+    if channel_axis is None and spacing is None:
+        _warn_if_colour(layout)
+    solve = _in_tiles if is_dask(image) else _in_memory
+    result, figures = solve(image, weight, layout, model, settings)
+    return (result, make_report(layout, **figures)) if full_output else result
+
+
+def _in_tiles(
+    image: Array, weight: Any, layout: Layout, model: TVModel, settings: Settings
+) -> tuple[Array, dict[str, Any]]:
+    if table.choose(model, settings) is not table.FUSED:
+        raise UnsupportedError(
+            "A Dask array is denoised by the fused kernels: for Gaussian noise, 'tv' or "
+            "'huber', and the default solver. For anything else pass image.compute()."
+        )
+    from tvrecon.tiling.dask_arrays import denoise_dask
+
+    return denoise_dask(image, weight, layout, model, settings)
+
+
+def _in_memory(
+    image: Array, weight: Any, layout: Layout, model: TVModel, settings: Settings
+) -> tuple[Array, dict[str, Any]]:
+    if is_tensor(weight) and weight.requires_grad:
+        image = to_tensor(image)
+    is_automatic, sigmas = isinstance(weight, AutoWeight), None
+    task = layout.task(image, 0.0 if is_automatic else weight, model)
+    backend = table.backend_for(task, settings)
+    if is_automatic or backend.start is None:
+        checks.require_finite(image)
+    if is_automatic:
+        chosen, sigmas = choose_weights(
+            task.data, model, task.threshold, weight.sigma, settings.threads
+        )
+        task = replace(task, weight=like(chosen * weight.strength, task.weight))
+    if backend.start is None:
+        from tvrecon.inverse.solving import denoise_without_proof
+
+        x, figures, name = denoise_without_proof(task, settings)
+    else:
+        (x, figures), name = _solve_with_proof(task, settings, image), backend.name
+    result = astype(layout.from_task(x), result_dtype(dtype_name(image)))
+    return result, figures | {"backend": name, "weight": task.weight, "sigma": sigmas}
+
+
+def _solve_with_proof(
+    task: Task, settings: Settings, image: Array
+) -> tuple[Array, dict[str, Array]]:
+    solve = solve_task
+    if is_tensor(task.data):
+        from tvrecon.autograd.custom_op import solve_tensors as solve
+    try:
+        x, _, _, iterations, error_bound, converged = solve(task, settings)
+    except NonFiniteDataError:
+        pass
+    else:
+        return x, {"iterations": iterations, "error_bound": error_bound, "converged": converged}
+    checks.require_finite(image)
+    raise InputError("The image has values beyond the range of float64. Scale it down.")
+
+
+def checked_weight(weight: Any, sigma: float | None, strength: float, model: TVModel) -> Any:
+    """The weight as it was given, or an `AutoWeight`."""
+    checks.require_number("sigma", sigma)
+    checks.require_number("strength", strength)
+    if not isinstance(weight, str):
+        if sigma is not None or strength != 1:
+            name = "strength" if sigma is None else "sigma"
+            raise InputError(
+                f"{name} only serves weight='auto'. Give {name} or a weight, not both."
+            )
+        return weight
+    if weight != "auto":
+        raise InputError(f"weight must be a number >= 0, a map, or 'auto', not {weight!r}.")
+    if table.choose(model, Settings()).start is None:
+        raise UnsupportedError(
+            "The automatic weight needs Gaussian noise and the regularizer 'tv' or 'huber'. Give "
+            "a weight: about the noise level for TGV, 0.7 for impulse noise, and for Poisson "
+            "noise one over the square root of a typical count."
+        )
+    return AutoWeight(sigma, strength)
+
+
+def _warn_if_colour(layout: Layout) -> None:
+    sizes = [layout.shape[axis] for axis in layout.spatial_axes]
+    if len(sizes) == 3 and (sizes[2] == 3 or (sizes[2] == 4 and min(sizes[:2]) >= 16)):
+        warnings.warn(
+            f"An array of shape {layout.shape} is denoised as a volume. If its last axis holds "
+            "colours, pass channel_axis=-1; if it is a volume, pass spacing=(1, 1, 1).",
+            stacklevel=3,
+        )

@@ -1,0 +1,67 @@
+"""What a solve says about itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tvrecon._util.arrays import to_numpy
+from tvrecon.tv.layout import Layout
+from tvrecon.tv.statistics import means
+
+# How the figures of separate channels make one for their image.
+_COMBINE = {
+    "weight": lambda rows: rows[:, 0] + (rows - rows[:, :1]).mean(1),  # exact if all are equal
+    "sigma": lambda rows: np.hypot.reduce(rows, 1) / np.sqrt(rows.shape[1]),
+    "error_bound": lambda rows: np.hypot.reduce(rows, 1) / np.sqrt(rows.shape[1]),
+    "iterations": lambda rows: rows.max(1),
+    "residual": lambda rows: rows.max(1),
+    "converged": lambda rows: rows.all(1),
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """The figures of a solve. With a ``batch_axis`` each is an array with one entry per sample.
+
+    Attributes
+    ----------
+    weight : float
+        The weight that was used; the mean of a map, or of separate channels' weights.
+    iterations : int
+    converged : bool
+    error_bound : float or None
+        A proven bound on the RMS distance to the exact minimiser. None where none is proved.
+    backend : str
+    sigma : float or None
+        The noise level on which an automatic weight rests.
+    channel_weights : array or None
+        Each separate channel's automatic weight.
+    residual : float or None
+        The relative KKT residual, where the solve stopped on that.
+    """
+
+    weight: Any
+    iterations: Any
+    converged: Any
+    error_bound: Any
+    backend: str
+    sigma: Any = None
+    channel_weights: Any = None
+    residual: Any = None
+
+
+def make_report(layout: Layout, backend: str, **figures: Any) -> Report:
+    """A report in the user's terms, from figures with one entry for each of the task's samples."""
+    fields: dict[str, Any] = {"error_bound": None}
+    for name, values in figures.items():
+        if values is not None:
+            values = figures[name] = means(values) if name == "weight" else to_numpy(values)
+            combined = _COMBINE[name](values.reshape(layout.samples, -1))
+            fields[name] = combined.item() if layout.batch_axis is None else combined
+    if "sigma" in fields and layout.group > 1:
+        shape = (-1,) if layout.batch_axis is None else (layout.samples, -1)
+        fields["channel_weights"] = np.reshape(figures["weight"], shape)
+    return Report(backend=backend, **fields)

@@ -1,0 +1,150 @@
+"""Denoising as the torch operator ``tvrecon::denoise``, with its implicit gradient.
+
+As one opaque operator, the solve and its stopping test cause no graph break under
+``torch.compile``, and autograd keeps the solution but no iterates.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from tvrecon.autograd.implicit import implicit_gradients
+from tvrecon.backends.settings import Settings
+from tvrecon.backends.solving import Solution, solve_task
+from tvrecon.errors import UnsupportedError
+from tvrecon.tv.regularisers import HUBER, TV
+from tvrecon.tv.task import Task, TVModel
+
+_MODEL = "float[] spacing, bool isotropic, bool opponent, float low, float high"
+_TASK = f"Tensor data, Tensor weight, Tensor? huber_delta, {_MODEL}, str backend, int? threads"
+_TASK_ARGUMENTS = 10
+
+
+def _tensors(count: int) -> str:
+    return f"({', '.join(['Tensor'] * count)})"
+
+
+def _unpack(arguments: Sequence[Any]) -> tuple[Task, Settings]:
+    data, weight, huber_delta, spacing, *fields, backend, threads = arguments
+    regulariser = TV if huber_delta is None else HUBER  # An operator's schema has no objects.
+    model = replace(TVModel(tuple(spacing), *fields), regulariser=regulariser)
+    task = Task(data, weight, model, huber_delta)
+    return task.converted(Tensor.detach), Settings(backend=backend, threads=threads)
+
+
+@torch.library.custom_op(
+    "tvrecon::denoise",
+    mutates_args=(),
+    schema=f"({_TASK}, float? tol, int? max_iter, int group) -> {_tensors(6)}",
+)
+def denoise_op(*arguments: Any) -> tuple[Tensor, ...]:
+    task, settings = _unpack(arguments[:_TASK_ARGUMENTS])
+    tol, max_iter, group = arguments[_TASK_ARGUMENTS:]
+    solution = solve_task(task, replace(settings, tol=tol, max_iter=max_iter, group=group))
+    return tuple(torch.as_tensor(part, device=task.data.device).contiguous() for part in solution)
+
+
+@denoise_op.register_fake
+def _denoise_shapes(data: Tensor, *_arguments: Any) -> tuple[Tensor, ...]:
+    dual = data.new_empty((*data.shape[:2], data.ndim - 2, *data.shape[2:]))
+    kinds = torch.int64, torch.int64, torch.float64, torch.bool
+    return (
+        data.new_empty(data.shape),
+        dual,
+        *(data.new_empty(data.shape[:1], dtype=k) for k in kinds),
+    )
+
+
+@torch.library.custom_op(
+    "tvrecon::denoise_backward",
+    mutates_args=(),
+    schema=f"({_TASK}, Tensor x, Tensor dual, Tensor counts, Tensor grad) -> {_tensors(3)}",
+)
+def _backward_op(*arguments: Any) -> tuple[Tensor, ...]:
+    task, settings = _unpack(arguments[:_TASK_ARGUMENTS])
+    saved = (tensor.detach() for tensor in arguments[_TASK_ARGUMENTS:])
+    for_data, for_weight, for_delta = implicit_gradients(task, settings, *saved)
+    return for_data.contiguous(), for_weight.to(task.weight.dtype).contiguous(), for_delta
+
+
+@_backward_op.register_fake
+def _backward_shapes(data: Tensor, weight: Tensor, *_arguments: Any) -> tuple[Tensor, ...]:
+    return (
+        data.new_empty(data.shape),
+        weight.new_empty(weight.shape),
+        data.new_empty(data.shape[:1]),
+    )
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.save_for_backward(*inputs[:3], *output[:3])
+    ctx.constants = inputs[3:_TASK_ARGUMENTS]
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+
+
+def _backward(ctx: Any, grad: Tensor | None, *_unused: Any) -> tuple[Tensor | None, ...]:
+    data, weight, huber_delta, *solution = ctx.saved_tensors
+    gradients: list[Tensor | None] = [None] * (_TASK_ARGUMENTS + 3)
+    if grad is not None:
+        gradients[:3] = _backward_op(data, weight, huber_delta, *ctx.constants, *solution, grad)
+    if huber_delta is None:
+        gradients[2] = None
+    return tuple(gradients)
+
+
+def _no_second_derivative(_ctx: Any, *_gradients: Any) -> None:
+    raise RuntimeError(
+        "The implicit gradient cannot be differentiated again. For second derivatives use "
+        "tvrecon.nn.TVDenoise(gradient='unrolled')."
+    )
+
+
+denoise_op.register_autograd(_backward, setup_context=_save)
+_backward_op.register_autograd(_no_second_derivative)
+
+
+class _AttachGradient(torch.autograd.Function):
+    """The same gradient for a solver object, which an operator's schema cannot carry."""
+
+    @staticmethod
+    def forward(ctx: Any, solution: Solution, *inputs: Any) -> Tensor:
+        counts = torch.as_tensor(solution.effort, device=solution.x.device)
+        ctx.save_for_backward(*inputs[:3], solution.x, solution.dual, counts)
+        ctx.constants = inputs[3:]
+        return solution.x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *_backward(ctx, grad)[:_TASK_ARGUMENTS]
+
+
+def _has_tangent(tensor: Any) -> bool:
+    """torch would take a custom operator's tangent for zero, in silence."""
+    return tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def solve_tensors(task: Task, settings: Settings) -> Solution:
+    """`solve_task` for a task of tensors, which autograd can follow."""
+    model = task.model
+    constants = list(model.spacing), model.isotropic, model.opponent, model.low, model.high
+    inputs = (
+        task.data,
+        task.weight,
+        task.threshold,
+        *constants,
+        settings.backend,
+        settings.threads,
+    )
+    if any([_has_tangent(t) for t in inputs[:3]]):  # noqa: C419 (torch.compile needs the list)
+        raise UnsupportedError(
+            "The implicit gradient has no forward mode. Use TVDenoise(gradient='unrolled')."
+        )
+    if settings.solver is None:
+        return Solution(*denoise_op(*inputs, settings.tol, settings.max_iter, settings.group))
+    solution = solve_task(task.converted(Tensor.detach), settings)
+    return solution._replace(x=_AttachGradient.apply(solution, *inputs))

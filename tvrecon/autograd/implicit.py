@@ -1,0 +1,100 @@
+"""The gradient of the exact minimiser, by implicit differentiation.
+
+The Jacobian of the TV proximal map is symmetric, and applying it is a denoising problem again:
+the data are the incoming gradient, and both proximal maps are linearised at the solution.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvrecon._util.arrays import like, per_sample, to_numpy
+from tvrecon.backends.settings import Settings
+from tvrecon.backends.solving import UNSOLVED
+from tvrecon.backends.table import start_iteration
+from tvrecon.solvers.schedule import denoising_steps
+from tvrecon.tv.task import Linearisation, Task
+from tvrecon.tv.tensors import model_gradient, task_ball
+
+# Which constraints are active settles later than the image does, so the solve goes on a little.
+# These keep gradients within about 2% of central differences.
+REFINEMENT = 3  # times the iterations of the forward solve
+LEAST_ITERATIONS = 200
+_RIGID = 1e12  # a compliance that makes the dual vanish
+
+
+def _per_count(counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    return [
+        (int(count), np.flatnonzero(counts == count)) for count in np.unique(counts[counts > 0])
+    ]
+
+
+def implicit_gradients(
+    task: Task, settings: Settings, x: Tensor, w: Tensor, counts: Tensor, grad: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients for the data, the weight and Huber's delta, from that for the solution x.
+
+    ``counts`` holds the effort behind x and w; the work here is in proportion to them.
+    """
+    done = to_numpy(counts)
+    budget = np.maximum((done * REFINEMENT).astype(np.int64), LEAST_ITERATIONS)
+    forward = start_iteration(task, settings, (x, w))
+    for count, samples in _per_count(done):
+        forward.advance(samples, denoising_steps(task.norm, count, int(budget[samples[0]])))
+    x, w = like(forward.v, x), like(forward.w, x)
+    del forward
+
+    exact_task = task.converted(lambda array: array.to(x.dtype))
+    dual_steps = [denoising_steps(task.norm, int(count), int(count) + 1)[0, 2] for count in budget]
+    linearisation = _linearise(exact_task, x, w, per_sample(like(dual_steps, x), w))
+    backward = start_iteration(Task(grad, task.weight, task.model), settings, None, linearisation)
+    for count, samples in _per_count(budget):
+        backward.advance(samples, denoising_steps(task.norm, 0, count))
+    u = like(backward.v, x)
+    del backward
+
+    if task.model.regulariser.flattens:
+        # A solution that was known at once to be constant follows the mean of the data.
+        flat = (counts == 0) & (task.weight.reshape(len(x), -1).amin(1) > 0)
+        mean = grad.mean(tuple(range(2, x.ndim)), keepdim=True)
+        free = 1.0 if linearisation.free is None else linearisation.free
+        u = torch.where(per_sample(flat, u), mean * free, u)
+    # With no iteration the result is the data, clipped to the box, whatever the penalty.
+    is_unsolved = per_sample(counts == UNSOLVED, u)
+    for_data = torch.where(is_unsolved, grad * (x == task.data), u)
+    return for_data, *_penalty_gradients(exact_task, w, u * ~is_unsolved, linearisation)
+
+
+def _linearise(task: Task, x: Tensor, w: Tensor, step: Tensor) -> Linearisation:
+    """Differentiate the dual step itself, which decides softly what is active."""
+    model, ball = task.model, task_ball(task)
+    tiny = torch.finfo(x.dtype).tiny
+    ascent = model_gradient(model).apply(x).mul_(step).add_(w)
+    size = ball.squares(ascent).sqrt_()
+    delta = 0.0 if task.threshold is None else per_sample(task.threshold, size)
+    slope = (size - ball.radius).div_(step)  # the size of the gradient, where it is active
+    active = slope > delta
+    normal = ascent.mul_(active / size.clamp_min_(tiny))
+    compliance = slope.clamp_min_(delta).div_(ball.radius).nan_to_num_(_RIGID).clamp_max_(_RIGID)
+    free = None
+    if model.bounded:
+        unbounded = task.data - model_gradient(model).apply_adjoint(w)
+        free = ((unbounded >= model.low) & (unbounded <= model.high)).to(x.dtype)
+    return Linearisation(normal, compliance, free)
+
+
+def _penalty_gradients(
+    task: Task, w: Tensor, u: Tensor, linearisation: Linearisation
+) -> tuple[Tensor, Tensor]:
+    differences = model_gradient(task.model).apply(u)
+    direction = linearisation.normal
+    for_delta = u.new_zeros(len(u))
+    if task.threshold is not None:
+        ball = task_ball(task)
+        quadratic = w * (ball.squares(direction) == 0)
+        for_delta = (quadratic * differences).flatten(1).sum(1) / task.threshold
+        direction = direction + quadratic / ball.radius.clamp_min(torch.finfo(u.dtype).tiny)
+    for_weight = -differences.mul_(direction).sum((1, 2)).unsqueeze(1)
+    return for_weight if task.weight.ndim > 1 else for_weight.flatten(1).sum(1), for_delta

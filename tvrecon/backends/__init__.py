@@ -1,0 +1,1 @@
+"""Who can run which task, and the one loop that runs it."""

@@ -1,0 +1,36 @@
+"""How a task is to be solved."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from tvrecon._util.arrays import Array, is_tensor, namespace
+from tvrecon._util.checks import require_count, require_number
+from tvrecon._util.resources import usable_cores
+from tvrecon.errors import InputError
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As `tvrecon.denoise` names them. ``group`` consecutive samples are one image's channels."""
+
+    tol: float | None = None
+    max_iter: int | None = None
+    solver: Any = None
+    backend: str = "auto"
+    threads: int | None = None
+    group: int = 1
+
+    def check(self) -> None:
+        require_number("tol", self.tol)
+        require_count("max_iter", self.max_iter, 0)
+        require_count("threads", self.threads, 1)
+        if self.tol == 0 and self.max_iter is None:
+            raise InputError("tol=0 runs exactly max_iter iterations, so give max_iter too.")
+
+    def threads_for(self, data: Array) -> int:
+        # A DataLoader's worker, for one, has told torch to keep to a single thread.
+        most = namespace(data).get_num_threads() if is_tensor(data) else math.inf
+        return self.threads or int(min(usable_cores(), most))

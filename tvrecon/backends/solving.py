@@ -1,0 +1,99 @@
+"""Solves a task to a proven accuracy: the shortcuts, the start, and then the loop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tvrecon._util.arrays import Array, dtype_name, like, namespace
+from tvrecon.backends.settings import Settings
+from tvrecon.backends.stopping import Goal, iterate_until_proved, warn_if_short
+from tvrecon.backends.table import Iteration, start_iteration
+from tvrecon.tv import coarse
+from tvrecon.tv.statistics import Facts, flattening_weight, means
+from tvrecon.tv.task import Task
+
+_LEAST_LIMIT_FOR_COARSE = 100  # With fewer iterations the seams of a coarse start would remain.
+_COARSE_SAVING = 4  # about how many times more iterations a plain start takes
+UNSOLVED = -1  # the effort of a sample that was allowed no iteration
+
+
+class Solution(NamedTuple):
+    """The primal and dual iterates, and one figure per sample."""
+
+    x: Array
+    dual: Array
+    effort: Array  # the iterations that a plain start would have needed
+    iterations: Array
+    error_bound: Array
+    converged: Array
+
+
+def solve_task(task: Task, settings: Settings) -> Solution:
+    """Solve every sample as if it were alone, and warn about those that fall short."""
+    facts = Facts.of(task, settings.group)
+    if facts.is_extreme:
+        solution = _solve_rescaled(task, settings, facts)
+    else:
+        solution = _solve(task, settings, facts, Goal.of(facts, settings))
+    warn_if_short(solution.iterations, solution.error_bound, solution.converged, settings)
+    return solution
+
+
+def _solve(task: Task, settings: Settings, facts: Facts, goal: Goal) -> Solution:
+    iteration = start_iteration(task, settings)
+    exact, warm = np.zeros((2, len(task.data)), bool)
+    if settings.tol != 0:  # Otherwise exactly the iterations that were asked for are run.
+        exact = facts.is_solved
+        if task.model.regulariser.flattens:
+            for sample in np.flatnonzero(~exact & (facts.lightest >= facts.spread)).tolist():
+                exact[sample] = _flatten_if_exact(iteration, sample, facts.lightest[sample])
+        if settings.solver is None and goal.limit >= _LEAST_LIMIT_FOR_COARSE:
+            warm = ~exact & coarse.gains_from_it(task, facts.weight)
+    counts, bounds = iterate_until_proved(iteration, np.flatnonzero(~exact & ~warm), goal)
+    if warm.any():
+        samples = np.flatnonzero(warm)
+        _start_from_coarse(iteration, samples, settings, facts, goal)
+        more = iterate_until_proved(iteration, samples, goal, coarse.FIRST_STEP)
+        counts, bounds = counts + more[0], bounds + more[1]
+    x, dual = (like(array, task.data) for array in (iteration.v, iteration.w))
+    effort = np.where(warm, _COARSE_SAVING * counts, counts)
+    effort[(counts == 0) & ~exact] = UNSOLVED
+    return Solution(x, dual, effort, counts, bounds, bounds <= goal.tol)
+
+
+def _start_from_coarse(
+    iteration: Iteration, samples: np.ndarray, settings: Settings, facts: Facts, goal: Goal
+) -> None:
+    # A start gains nothing from more than the default accuracy.
+    rough = goal._replace(tol=np.maximum(goal.tol, Goal.of(facts, Settings()).tol))
+    small = coarse.coarser(iteration.task.select(samples))
+    solution = _solve(small, settings, facts.select(samples), rough.select(samples))
+    for sample, v, w in zip(samples.tolist(), solution.x, solution.dual, strict=True):
+        coarse.start_from(iteration.task, v, w, iteration.v[sample], iteration.w[sample])
+
+
+def _flatten_if_exact(iteration: Iteration, sample: int, weight: float) -> bool:
+    task = iteration.task
+    if flattening_weight(task, sample, weight) > weight:
+        return False
+    channels = means(task.data[sample]).clip(task.model.low, task.model.high)
+    iteration.v[sample] = like(channels.reshape(-1, *[1] * len(task.model.spacing)), task.data)
+    return True
+
+
+def _solve_rescaled(task: Task, settings: Settings, facts: Facts) -> Solution:
+    """Bring each sample near 1 by a power of two, which is exact, so that no square overflows."""
+    reach = np.finfo(dtype_name(task.data)).maxexp - 2
+    parts = []
+    for sample, exponent in enumerate(np.frexp(facts.magnitude)[1].clip(-reach, reach)):
+        one, factor = np.array([sample]), math.ldexp(1.0, -int(exponent))
+        scaled = Facts(*(row * factor for row in facts.select(one)))
+        goal = Goal.of(scaled, replace(settings, tol=settings.tol and settings.tol * factor))
+        part = _solve(task.select(one).scaled(factor), settings, scaled, goal)
+        undone = {name: getattr(part, name) / factor for name in ("x", "dual", "error_bound")}
+        parts.append(part._replace(**undone))
+    return Solution(*(namespace(rows[0]).concatenate(rows) for rows in zip(*parts, strict=True)))

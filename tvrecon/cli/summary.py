@@ -1,0 +1,103 @@
+"""What the commands that go through a folder have in common: progress, summary and report."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from contextlib import closing
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from tvrecon._util import progress
+from tvrecon._util.resources import format_size, parse_size
+from tvrecon.batch.entries import Entry, write_report
+from tvrecon.batch.lanes import process_all
+from tvrecon.batch.means import Means
+from tvrecon.batch.operations import Operation
+from tvrecon.batch.plan import Plan
+from tvrecon.cli.terminal import FAILED, counted, progress_bar, say
+from tvrecon.errors import InputError
+from tvrecon.io.folders import is_image_name
+
+_NAMED_PER_NOTE = 3
+
+
+def make_means(
+    threads: int | None, memory: str | None, scheduler: str | None, **others: Any
+) -> Means:
+    size = None if memory is None else parse_size(memory)
+    if size is not None and size < 2**20:
+        raise InputError(f"--memory {memory} is {format_size(size)}. Give at least 1M, as in 512M.")
+    return Means(threads, size, scheduler, **others)
+
+
+def run_plan(plan: Plan, operation: Operation, means: Means, report: Path | None) -> None:
+    if report is not None and (report.is_dir() or is_image_name(report.name)):
+        raise InputError(f"--report needs the name of a JSON file, not {report}.")
+    if not plan.jobs:
+        hint = " There are subfolders: add --recursive." if plan.unvisited_folders else ""
+        say(f"No images were found ({counted(plan.other_files, 'other file')}).{hint}")
+    started, entries = time.perf_counter(), []
+    try:
+        with progress_bar() as advance, progress.told_to(advance):
+            advance(0, len(plan.jobs), "")
+            means = replace(means, on_tiles=advance)
+            with closing(process_all(plan.jobs, operation, means)) as finished:
+                for entry in finished:
+                    entries.append(entry)
+                    if entry.status in ("failed", "unsupported"):
+                        say(f"{entry.job.input}: {entry.status}. {entry.message}")
+                    advance(len(entries), len(plan.jobs), entry.job.input.name)
+    finally:  # An interrupted run reports what it did too.
+        entries.sort(key=lambda entry: entry.job.input)
+        if entries:
+            _say_notes(entries)
+            say(_summary(plan, entries, operation.verb, time.perf_counter() - started))
+        if report is not None:
+            write_report(report, asdict(operation) | plan.settings, entries)
+    statuses = {entry.status for entry in entries}
+    if "failed" in statuses or statuses == {"unsupported"}:
+        raise typer.Exit(FAILED)
+
+
+def _names(entries: list[Entry]) -> str:
+    more = len(entries) - _NAMED_PER_NOTE
+    return ", ".join(e.job.input.name for e in entries[:_NAMED_PER_NOTE]) + (
+        f" and {more} more" if more > 0 else ""
+    )
+
+
+def _say_notes(entries: list[Entry]) -> None:
+    by_note: dict[str, list[Entry]] = {}
+    for entry in entries:
+        for note in entry.notes:
+            by_note.setdefault(note, []).append(entry)
+    for note, concerned in by_note.items():
+        say(f"{_names(concerned)}: {note}")
+
+
+def _summary(plan: Plan, entries: list[Entry], verb: str, seconds: float) -> str:
+    counts = Counter(entry.status for entry in entries)
+    weights = sorted(entry.figures["weight"] for entry in entries if entry.status == "done")
+    span = " to ".join(dict.fromkeys(f"{weight:.3g}" for weight in weights[:1] + weights[-1:]))
+    span = span and f" (weight {span})"
+    parts = [f"{verb} {counted(counts['done'], 'image')} in {seconds:.1f} s{span}"]
+    if counts["skipped"]:
+        causes = {entry.message for entry in entries if entry.status == "skipped"}
+        cause = " or ".join(sorted(text[0].lower() + text[1:-1] for text in causes))
+        parts.append(f"{counts['skipped']} skipped ({cause})")
+    for status in ("unsupported", "failed"):
+        if counts[status]:
+            parts.append(
+                f"{counts[status]} {status} ({_names([e for e in entries if e.status == status])})"
+            )
+    if plan.other_files:
+        parts.append(f"{counted(plan.other_files, 'other file')} passed over")
+    if plan.unvisited_folders:
+        parts.append(
+            f"{counted(plan.unvisited_folders, 'subfolder')} left out (--recursive goes in)"
+        )
+    return "; ".join(parts) + "."

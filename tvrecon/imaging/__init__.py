@@ -1,1 +1,0 @@
-"""Images in, images out: denoising, reconstruction and the choice of weight."""

@@ -1,0 +1,128 @@
+"""Denoising an array that is on disk: its statistics, weight and tolerance, then its rounds."""
+
+from __future__ import annotations
+
+import json
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvrecon._util.arrays import working_dtype
+from tvrecon._util.checks import non_finite_error
+from tvrecon._util.windows import grid_windows, largest_block
+from tvrecon.backends.settings import Settings
+from tvrecon.backends.stopping import Goal
+from tvrecon.io.atomic import write_text
+from tvrecon.noise.weight import AutoWeight, choose_weight, regions_of
+from tvrecon.tiling import tiles
+from tvrecon.tiling.result import Stitched
+from tvrecon.tiling.rounds import solve_in_rounds
+from tvrecon.tiling.tiles import Sample
+from tvrecon.tiling.volume import Volume
+from tvrecon.tiling.workers import Waves, Workers
+from tvrecon.tv.statistics import Facts
+from tvrecon.tv.task import TVModel
+
+_MEASURED_ENTRIES = 2**24  # in one task at most, so that the bar moves and the cores share the work
+
+
+class _Summary(NamedTuple):
+    mean: float
+    spread: float
+    least: float
+    greatest: float
+
+
+def solve_samples(
+    volumes: list[Volume],
+    weights: list[float | Volume | AutoWeight],
+    model: TVModel,
+    settings: Settings,
+    folder: Path,
+    workers: Workers,
+    dtype: np.dtype,
+) -> tuple[Stitched, dict[str, Any]]:
+    """The result as ``dtype``, and each sample's figures. Progress is kept in ``folder``."""
+    pieces = [
+        _solve_one(volume, weight, model, settings, folder / f"sample-{index}", workers)
+        for index, (volume, weight) in enumerate(zip(volumes, weights, strict=True))
+    ]
+    outcomes = workers.run_together(pieces)
+    parts = [(volume, store) for volume, (store, _) in zip(volumes, outcomes, strict=True) if store]
+    figures = {name: np.array([row[name] for _, row in outcomes]) for name in outcomes[0][1]}
+    return Stitched(volumes[0].store, parts, dtype), {"backend": "fused", **figures}
+
+
+def _solve_one(
+    volume: Volume, weight: Any, model: TVModel, settings: Settings, home: Path, workers: Workers
+) -> Waves:
+    record = home / "facts.json"
+    if not record.exists():
+        write_text(record, json.dumps((yield from _measure(volume, weight, model, workers))))
+    stored = json.loads(record.read_text())
+    data, weights = _Summary(*stored["data"]), _Summary(*stored["weight"])
+    row = data.least, data.greatest, data.spread, weights.least, weights.greatest, weights.mean
+    facts = Facts(*np.array([row]).T).checked()
+    figures = {"weight": weights.mean}
+    figures |= {"sigma": stored["sigma"]} if isinstance(weight, AutoWeight) else {}
+    is_exact = bool(facts.is_solved[0])
+    if is_exact and model.low <= data.least and data.greatest <= model.high:
+        return None, figures | {"iterations": 0, "error_bound": 0.0, "converged": True}
+
+    goal = Goal.of(facts, Settings(max_iter=0) if is_exact else settings)
+    sample = Sample(
+        volume,
+        weight if isinstance(weight, Volume) else weights.mean,
+        model,
+        model.regulariser.threshold(data.spread, model.threshold),
+        workers.threads,
+        "float64" if facts.is_extreme else working_dtype(volume.store.dtype.name),
+    )
+    end = yield from solve_in_rounds(sample, goal, home, workers.task_bytes)
+    bound = 0.0 if is_exact else end.bound
+    figures |= {"iterations": end.iterations, "error_bound": bound}
+    return end.state(home, volume).v, figures | {"converged": bound <= goal.tol[0]}
+
+
+def _measure(volume: Volume, weight: Any, model: TVModel, workers: Workers) -> Waves:
+    data, sigma = (yield from _summarise(volume, workers, "image")), None
+    if isinstance(weight, AutoWeight):
+        threshold = model.regulariser.threshold(data.spread, model.threshold)
+        choice = partial(_choose, volume, model, threshold, weight.sigma, workers.threads)
+        [(chosen, sigma)] = yield "choosing the weight", [choice]
+        weight = chosen * weight.strength
+    if isinstance(weight, Volume):
+        weights = yield from _summarise(weight, workers, "weight")
+    else:
+        weights = _Summary(float(weight), 0.0, float(weight), float(weight))
+    return {"data": data, "weight": weights, "sigma": sigma}
+
+
+def _choose(volume: Volume, model: TVModel, *settings: Any) -> tuple[float, float]:
+    dtype = working_dtype(volume.store.dtype.name)
+    regions = np.stack([volume.read(window, dtype) for window in regions_of(volume.space)])
+    return choose_weight(regions, model, *settings)
+
+
+def _summarise(volume: Volume, workers: Workers, name: str) -> Waves:
+    space, dtype = volume.space, working_dtype(volume.store.dtype.name)
+    block = largest_block(
+        space,
+        (1,) * len(space),
+        max(1, min(workers.task_bytes // 16, _MEASURED_ENTRIES) // volume.channels),
+    )
+    rows = yield (
+        f"measuring the {name}",
+        [partial(tiles.summarise, volume, cell, dtype) for cell in grid_windows(space, block)],
+    )
+    if bad := [row for row in rows if row.bad]:
+        raise non_finite_error(sum(row.bad for row in bad), min(row.first_bad for row in bad), name)
+    counts, means, variances, least, greatest = np.array(
+        [(row.entries, row.mean, row.variance, row.least, row.greatest) for row in rows]
+    ).T
+    mean = float(np.average(means, weights=counts))
+    spread = math.sqrt(np.average(variances + (means - mean) ** 2, weights=counts))
+    return _Summary(mean, spread, float(least.min()), float(greatest.max()))

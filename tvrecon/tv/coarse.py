@@ -1,0 +1,79 @@
+"""A start for large weights, from the solution at half the resolution.
+
+An iteration carries information by one pixel, so wide flat regions are found far sooner on a
+coarser grid. Only the start changes: the proof is that of the full problem.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from tvrecon._util.arrays import Array
+from tvrecon.tv.statistics import means
+from tvrecon.tv.task import Task
+
+FIRST_STEP = 12  # The schedule's earlier steps are so long that they would undo the start.
+_SHORTEST_SIDE = 48  # in pixels. A shorter axis is crossed in a few checks anyway.
+_LEAST_REACH = 2.0  # the weight over a typical difference. Below it a plain start is as quick.
+_SAMPLED_LINES = 16  # on which that difference is measured
+
+
+def _halved_axes(task: Task) -> list[int]:
+    """Counted from the end. An axis that is much coarser already stays as it is."""
+    spacing, space = task.model.spacing, task.data.shape[2:]
+    long = [axis for axis in range(-len(space), 0) if space[axis] >= _SHORTEST_SIDE]
+    return [axis for axis in long if spacing[axis] < 2 * min(spacing[k] for k in long)]
+
+
+def gains_from_it(task: Task, weights: np.ndarray) -> np.ndarray:
+    """For each sample, given its mean weight."""
+    axes = _halved_axes(task)
+    if not axes:
+        return np.zeros(len(weights), bool)
+    lines = task.data.swapaxes(axes[-1], -1)
+    lines = lines[:, :, :: max(1, lines.shape[2] // _SAMPLED_LINES)]
+    roughness = means(abs(lines[..., 1:] - lines[..., :-1])) * task.data.shape[1] ** 0.5
+    return weights > _LEAST_REACH * roughness * task.model.spacing[axes[-1]]
+
+
+def _along(axis: int, part: slice) -> tuple:
+    return (..., part, *[slice(None)] * (-axis - 1))
+
+
+def coarser(task: Task) -> Task:
+    axes = _halved_axes(task)
+
+    def block_means(array: Array) -> Array:
+        for axis in axes if array.ndim > 1 else ():
+            even, odd = (array[_along(axis, slice(first, None, 2))] for first in (0, 1))
+            array, pairs = even * 1, _along(axis, slice(odd.shape[axis]))
+            array[pairs] += odd
+            array[pairs] /= 2
+        return array
+
+    steps = enumerate(task.model.spacing, -len(task.model.spacing))
+    spacing = tuple(step * (2 if axis in axes else 1) for axis, step in steps)
+    return replace(task.converted(block_means), model=replace(task.model, spacing=spacing))
+
+
+def start_from(task: Task, v: Array, w: Array, into_v: Array, into_w: Array) -> None:
+    """Spread one sample's coarse iterates over the fine grid, keeping the dual's divergence."""
+    axes, space = _halved_axes(task), range(-(v.ndim - 1), 0)
+    for offsets in itertools.product(*((0, 1) if axis in axes else (0,) for axis in space)):
+        cells = (
+            ...,
+            *(slice(k, None, 1 + (axis in axes)) for k, axis in zip(offsets, space, strict=True)),
+        )
+        fine_v, fine_w = into_v[cells], into_w[cells]
+        covered = (..., *(slice(size) for size in fine_v.shape[1:]))
+        fine_v[...], fine_w[...] = v[covered], w[covered]
+        for axis in axes:
+            if offsets[axis] == 0:  # This edge lies midway between two coarse ones.
+                flux = fine_w[:, axis]
+                flux[_along(axis, slice(1, None))] += w[covered][:, axis][_along(axis, slice(-1))]
+                flux /= 2
+    for axis in axes:
+        into_w[:, axis][_along(axis, slice(-1, None))] = 0

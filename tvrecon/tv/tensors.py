@@ -1,0 +1,37 @@
+"""A model's gradient and dual as torch operators and functions."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from tvrecon._util.arrays import per_sample
+from tvrecon.functions import Function, L21Ball
+from tvrecon.functions.base import Number
+from tvrecon.operators.base import LinearOperator
+from tvrecon.operators.gradient import Gradient, OpponentColours
+from tvrecon.tv.task import Task, TVModel
+
+
+def model_gradient(model: TVModel) -> LinearOperator:
+    """The operator whose norms the model sums, for ``(..., channels, *space)``."""
+    gradient = Gradient(spacing=model.spacing)
+    return gradient @ OpponentColours(gradient.ndim) if model.opponent else gradient
+
+
+def model_ball(model: TVModel, radius: Number, *, separate_channels: bool = False) -> L21Ball:
+    """The ball for duals of shape (samples, channels, axes, *space)."""
+    axes = len(model.spacing)
+    shared = [-axes - 2] * (not separate_channels) + [-axes - 1] * model.isotropic
+    return L21Ball(radius, tuple(shared))
+
+
+def task_ball(task: Task) -> L21Ball:
+    weight: Tensor = task.weight
+    radius = weight.unsqueeze(2) if weight.ndim > 1 else weight.reshape(-1, *[1] * task.data.ndim)
+    return model_ball(task.model, radius)
+
+
+def task_dual(task: Task) -> Function:
+    """The conjugate of the task's whole penalty."""
+    ball = task_ball(task)
+    return task.model.regulariser.dual(ball, per_sample(task.threshold, ball.radius))
