@@ -16,6 +16,7 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 
 from tvrecon._util.gradients import OPPONENT_BASIS
+from tvrecon.backends.cpu.simd import processor
 from tvrecon.backends.cpu.variant import Variant
 
 Kernel = Callable[..., None]
@@ -76,8 +77,11 @@ def _compile(build: Callable[[str], Kernel], variant: Variant, arguments: tuple)
     key = f"{variant.name}_{_source_digest()}"
     _variants[key] = variant
     function = build(key)
-    # Its own name gives each variant its own symbol and its own cache files.
-    function.__qualname__ = function.__name__ = f"{function.__name__}_{variant.name}"
+    # Its own name gives each variant its own symbol and cache files, and so for each processor.
+    # Numba only numbers the files of one name, with no lock: two machines that compile at once
+    # into a shared cache would take the same number, and then load each other's code.
+    machine = hashlib.sha256(repr(processor()).encode()).hexdigest()[:12]
+    function.__qualname__ = function.__name__ = f"{function.__name__}_{variant.name}_{machine}"
     jit = functools.partial(numba.njit, numba.void(*arguments), nogil=True, error_model="numpy")
     with contextlib.suppress(Exception):
         return jit(cache=True)(function)

@@ -12,8 +12,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
 INDEX = ir.IntType(64)
 _LANE = ir.IntType(32)
@@ -23,13 +24,15 @@ _SUFFIXES = {"float": "f32", "double": "f64"}
 
 
 @functools.cache
+def processor() -> tuple[str, str, str]:
+    """The system, model and features that Numba compiles for; NUMBA_CPU_NAME can change them."""
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
 def vector_bytes() -> int:
-    """The width of this processor's vector registers."""
-    try:
-        features = binding.get_host_cpu_features()
-    except RuntimeError:  # LLVM cannot tell on every platform.
-        return 16
-    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+    """The width of that processor's vector registers."""
+    features = processor()[2].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 def _element(kind: ir.Type) -> ir.Type:
