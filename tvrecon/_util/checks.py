@@ -80,8 +80,8 @@ def as_array(image: Any, name: str = "image", *, complex_ok: bool = False) -> Ar
     """A tensor or NumPy array of numbers that is not empty."""
     if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
         raise InputError(
-            f"The {name} has masked values. To fill them in, use tvrecon.reconstruct with "
-            "tvrecon.operators.Mask."
+            f"The {name} has masked values. To leave them out, give denoise its .data and "
+            "valid=~mask. To fill them in, use tvrecon.reconstruct with tvrecon.operators.Mask."
         )
     try:
         array = image if is_tensor(image) else np.asarray(image)
@@ -115,6 +115,7 @@ def non_finite_error(count: int, first: tuple[int, ...], name: str = "image") ->
         else f"{count} NaN or infinite values, the first at"
     )
     return InputError(
-        f"The {name} has {what} index {first}. To fill in such pixels use inpainting: "
+        f"The {name} has {what} index {first}. To leave such pixels out, give denoise "
+        "valid=isfinite(image). To fill them in use inpainting: "
         "`tvrecon inpaint`, or tvrecon.reconstruct with tvrecon.operators.Mask."
     )

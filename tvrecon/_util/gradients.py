@@ -2,6 +2,8 @@
 
 import math
 
+from tvrecon._util.arrays import Array, namespace
+
 # Luminance counts half, so colour noise is smoothed harder than detail in brightness.
 OPPONENT_BASIS = (
     (0.5 / math.sqrt(3), 0.5 / math.sqrt(3), 0.5 / math.sqrt(3)),
@@ -14,3 +16,9 @@ def gradient_norm(shape: tuple[int, ...], spacing: tuple[float, ...]) -> float:
     """An upper bound on the norm of the forward differences, positive even for one pixel."""
     squares = [4 / step**2 for size, step in zip(shape, spacing, strict=True) if size > 1]
     return math.sqrt(sum(squares)) or 1.0
+
+
+def valid_differences(valid: Array) -> Array:
+    """From (samples, 1, *space) to (samples, 1, axes, *space): 1 where both ends take part."""
+    xp = namespace(valid)
+    return xp.stack([valid * xp.roll(valid, -1, axis) for axis in range(2, valid.ndim)], 2)

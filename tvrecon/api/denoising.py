@@ -10,12 +10,15 @@ from typing import Any
 from tvrecon._util import checks
 from tvrecon._util.arrays import (
     Array,
+    as_float,
     astype,
     dtype_name,
     is_dask,
     is_tensor,
     like,
+    namespace,
     result_dtype,
+    to_numpy,
     to_tensor,
 )
 from tvrecon._util.checks import Bounds
@@ -51,6 +54,7 @@ def denoise(
     full_output: bool = False,
     strength: float = 1.0,
     huber_delta: float | None = None,
+    valid: Array | None = None,
 ) -> Any:
     """Remove noise by total variation, to a proven accuracy.
 
@@ -106,6 +110,9 @@ def denoise(
     huber_delta : float, optional
         The size of gradient below which ``"huber"`` is quadratic. By default 5% of the image's
         standard deviation.
+    valid : array of bool, optional
+        Of the image's shape, or of its spatial axes. Pixels outside it take no part, may hold
+        anything (NaN too), and come back unchanged.
 
     Returns
     -------
@@ -139,12 +146,12 @@ def denoise(
     if channel_axis is None and spacing is None:
         _warn_if_colour(layout)
     solve = _in_tiles if is_dask(image) else _in_memory
-    result, figures = solve(image, weight, layout, model, settings)
+    result, figures = solve(image, weight, valid, layout, model, settings)
     return (result, make_report(layout, **figures)) if full_output else result
 
 
 def _in_tiles(
-    image: Array, weight: Any, layout: Layout, model: TVModel, settings: Settings
+    image: Array, weight: Any, valid: Any, layout: Layout, model: TVModel, settings: Settings
 ) -> tuple[Array, dict[str, Any]]:
     if table.choose(model, settings) is not table.FUSED:
         raise UnsupportedError(
@@ -153,18 +160,23 @@ def _in_tiles(
         )
     from tvrecon.tiling.dask_arrays import denoise_dask
 
-    return denoise_dask(image, weight, layout, model, settings)
+    return denoise_dask(image, weight, valid, layout, model, settings)
 
 
 def _in_memory(
-    image: Array, weight: Any, layout: Layout, model: TVModel, settings: Settings
+    image: Array, weight: Any, valid: Any, layout: Layout, model: TVModel, settings: Settings
 ) -> tuple[Array, dict[str, Any]]:
     if is_tensor(weight) and weight.requires_grad:
         image = to_tensor(image)
     is_automatic, sigmas = isinstance(weight, AutoWeight), None
-    task = layout.task(image, 0.0 if is_automatic else weight, model)
+    if valid is not None:
+        valid = checks.as_array(valid, "mask")
+        valid = to_tensor(valid).to(image.device) if is_tensor(image) else to_numpy(valid)
+        valid = layout.checked_mask(valid)
+        checks.require_finite(namespace(image).where(valid, image, 0))
+    task = layout.task(image, 0.0 if is_automatic else weight, model, valid)
     backend = table.backend_for(task, settings)
-    if is_automatic or backend.start is None:
+    if valid is None and (is_automatic or backend.start is None):
         checks.require_finite(image)
     if is_automatic:
         chosen, sigmas = choose_weights(
@@ -177,7 +189,10 @@ def _in_memory(
         x, figures, name = denoise_without_proof(task, settings)
     else:
         (x, figures), name = _solve_with_proof(task, settings, image), backend.name
-    result = astype(layout.from_task(x), result_dtype(dtype_name(image)))
+    x = layout.from_task(x)
+    if valid is not None:
+        x = namespace(x).where(valid, x, as_float(image))
+    result = astype(x, result_dtype(dtype_name(image)))
     return result, figures | {"backend": name, "weight": task.weight, "sigma": sigmas}
 
 

@@ -109,18 +109,23 @@ _backward_op.register_autograd(_no_second_derivative)
 
 
 class _AttachGradient(torch.autograd.Function):
-    """The same gradient for a solver object, which an operator's schema cannot carry."""
+    """The same gradient with a solver object or a mask, which the operator's schema lacks."""
 
     @staticmethod
-    def forward(ctx: Any, solution: Solution, *inputs: Any) -> Tensor:
+    def forward(
+        ctx: Any, solution: Solution, task: Task, settings: Settings, *inputs: Any
+    ) -> Tensor:
         counts = torch.as_tensor(solution.effort, device=solution.x.device)
-        ctx.save_for_backward(*inputs[:3], solution.x, solution.dual, counts)
-        ctx.constants = inputs[3:]
+        ctx.save_for_backward(solution.x, solution.dual, counts)
+        ctx.task, ctx.settings = task, replace(settings, solver=None)
         return solution.x.clone()
 
     @staticmethod
+    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *_backward(ctx, grad)[:_TASK_ARGUMENTS]
+        task, (x, dual, counts) = ctx.task, ctx.saved_tensors
+        *gradients, for_delta = implicit_gradients(task, ctx.settings, x, dual, counts, grad)
+        return None, None, None, *gradients, None if task.threshold is None else for_delta
 
 
 def _has_tangent(tensor: Any) -> bool:
@@ -144,7 +149,8 @@ def solve_tensors(task: Task, settings: Settings) -> Solution:
         raise UnsupportedError(
             "The implicit gradient has no forward mode. Use TVDenoise(gradient='unrolled')."
         )
-    if settings.solver is None:
+    if settings.solver is None and task.valid is None:
         return Solution(*denoise_op(*inputs, settings.tol, settings.max_iter, settings.group))
-    solution = solve_task(task.converted(Tensor.detach), settings)
-    return solution._replace(x=_AttachGradient.apply(solution, *inputs))
+    detached = task.converted(Tensor.detach)
+    solution = solve_task(detached, settings)
+    return solution._replace(x=_AttachGradient.apply(solution, detached, settings, *inputs[:3]))

@@ -6,6 +6,8 @@ the data are the incoming gradient, and both proximal maps are linearised at the
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -49,13 +51,15 @@ def implicit_gradients(
     exact_task = task.converted(lambda array: array.to(x.dtype))
     dual_steps = [denoising_steps(task.norm, int(count), int(count) + 1)[0, 2] for count in budget]
     linearisation = _linearise(exact_task, x, w, per_sample(like(dual_steps, x), w))
-    backward = start_iteration(Task(grad, task.weight, task.model), settings, None, linearisation)
+    backward = start_iteration(
+        replace(task, data=grad, threshold=None), settings, None, linearisation
+    )
     for count, samples in _per_count(budget):
         backward.advance(samples, denoising_steps(task.norm, 0, count))
     u = like(backward.v, x)
     del backward
 
-    if task.model.regulariser.flattens:
+    if task.model.regulariser.flattens and task.valid is None:
         # A solution that was known at once to be constant follows the mean of the data.
         flat = (counts == 0) & (task.weight.reshape(len(x), -1).amin(1) > 0)
         mean = grad.mean(tuple(range(2, x.ndim)), keepdim=True)
@@ -71,7 +75,7 @@ def _linearise(task: Task, x: Tensor, w: Tensor, step: Tensor) -> Linearisation:
     """Differentiate the dual step itself, which decides softly what is active."""
     model, ball = task.model, task_ball(task)
     tiny = torch.finfo(x.dtype).tiny
-    ascent = model_gradient(model).apply(x).mul_(step).add_(w)
+    ascent = model_gradient(model, task.valid).apply(x).mul_(step).add_(w)
     size = ball.squares(ascent).sqrt_()
     delta = 0.0 if task.threshold is None else per_sample(task.threshold, size)
     slope = (size - ball.radius).div_(step)  # the size of the gradient, where it is active
@@ -80,7 +84,7 @@ def _linearise(task: Task, x: Tensor, w: Tensor, step: Tensor) -> Linearisation:
     compliance = slope.clamp_min_(delta).div_(ball.radius).nan_to_num_(_RIGID).clamp_max_(_RIGID)
     free = None
     if model.bounded:
-        unbounded = task.data - model_gradient(model).apply_adjoint(w)
+        unbounded = task.data - model_gradient(model, task.valid).apply_adjoint(w)
         free = ((unbounded >= model.low) & (unbounded <= model.high)).to(x.dtype)
     return Linearisation(normal, compliance, free)
 
@@ -88,7 +92,7 @@ def _linearise(task: Task, x: Tensor, w: Tensor, step: Tensor) -> Linearisation:
 def _penalty_gradients(
     task: Task, w: Tensor, u: Tensor, linearisation: Linearisation
 ) -> tuple[Tensor, Tensor]:
-    differences = model_gradient(task.model).apply(u)
+    differences = model_gradient(task.model, task.valid).apply(u)
     direction = linearisation.normal
     for_delta = u.new_zeros(len(u))
     if task.threshold is not None:

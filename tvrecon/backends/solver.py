@@ -28,7 +28,7 @@ class _Sample:
         self.weight = float(task.weight.mean()) or self.unit
         scaled = task.scaled(1 / self.unit).converted(lambda array: array.to(v.dtype))
         self.problem = SaddleProblem(
-            model_gradient(task.model),
+            model_gradient(task.model, scaled.valid),
             v / self.unit,
             w / self.weight,
             f1=Quadratic(self.unit / self.weight, center=scaled.data),

@@ -48,7 +48,7 @@ def _solve(task: Task, settings: Settings, facts: Facts, goal: Goal) -> Solution
     exact, warm = np.zeros((2, len(task.data)), bool)
     if settings.tol != 0:  # Otherwise exactly the iterations that were asked for are run.
         exact = facts.is_solved
-        if task.model.regulariser.flattens:
+        if task.model.regulariser.flattens and task.valid is None:
             for sample in np.flatnonzero(~exact & (facts.lightest >= facts.spread)).tolist():
                 exact[sample] = _flatten_if_exact(iteration, sample, facts.lightest[sample])
         if settings.solver is None and goal.limit >= _LEAST_LIMIT_FOR_COARSE:

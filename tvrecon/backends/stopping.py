@@ -133,5 +133,5 @@ def warn_if_short(iterations: Array, bounds: Array, converged: Array, settings: 
         f"Stopped after {iterations[worst]} iterations with an error bound of "
         f"{bounds[worst]:.2e}, which is above the tolerance. {cure}",
         ConvergenceWarning,
-        stacklevel=5,
+        stacklevel=6,
     )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from tvrecon._util.arrays import Array, like, per_sample, to_numpy
+from tvrecon._util.gradients import valid_differences
 from tvrecon.functions.sets import L21Ball
 from tvrecon.geometry import moved, towards
 from tvrecon.operators.gradient import OpponentColours
@@ -28,7 +29,7 @@ def first_iterates(task: Task) -> tuple[Tensor, Tensor]:
 def leading_step(task: Task, v: Tensor, w: Tensor, steps: Sequence[Any]) -> tuple[Tensor, Tensor]:
     """One differentiable iteration; ``steps`` is a row of `denoising_steps`."""
     primal_step, extrapolation, dual_step, overshoot = steps
-    model, gradient = task.model, model_gradient(task.model)
+    model, gradient = task.model, model_gradient(task.model, task.valid)
     v_next = towards(v, task.data - gradient.apply_adjoint(w), primal_step)
     if model.bounded:
         v_next = v_next.clamp(model.low, model.high)
@@ -55,7 +56,8 @@ def tensor_gap_sums(task: Task, v: Tensor, w: Tensor) -> np.ndarray:
         first = max(top - 1, 0)  # with one row of neighbours on each side
         rows = slice(first, top + height + 1)
         weight = task.weight[:, :, rows] if is_map else task.weight
-        band = Task(task.data[:, :, rows], weight, task.model, task.threshold)
+        valid = None if task.valid is None else task.valid[:, :, rows]
+        band = Task(task.data[:, :, rows], weight, task.model, task.threshold, valid)
         scored = slice(top - first, top - first + height)
         sums += _gap_sums(band, v[:, :, rows], w[:, :, :, rows], scored)
     return to_numpy(sums)
@@ -63,7 +65,7 @@ def tensor_gap_sums(task: Task, v: Tensor, w: Tensor) -> np.ndarray:
 
 def _gap_sums(task: Task, v: Tensor, w: Tensor, rows: slice) -> Tensor:
     task, v, model = task.in_float64(), v.double(), task.model
-    gradient, dual = model_gradient(model), task_dual(task)
+    gradient, dual = model_gradient(model, task.valid), task_dual(task)
     ball = task_ball(task)
     w = ball.prox(w.double()) * (1 - 4 * torch.finfo(torch.float64).eps)
     unbounded = task.data - gradient.apply_adjoint(w)
@@ -135,6 +137,7 @@ class _InPlace:
         self.colours = OpponentColours(v.ndim - 2) if task.model.opponent else None
         self.work, self.v_next = torch.empty_like(v), torch.empty_like(v)
         self.w_next = torch.zeros_like(w)
+        self.edges = None if task.valid is None else valid_differences(task.valid)
         self.members = [self.w_next]
         for dim in self.ball.dim:  # type: ignore[union-attr]
             self.members = [part for member in self.members for part in member.split(1, dim)]
@@ -155,6 +158,8 @@ class _InPlace:
             for factor, w, w_next, here, ahead in self.axes:
                 torch.sub(ahead, here, out=w_next)
                 torch.add(w, w_next, alpha=dual_step * factor, out=w_next)
+            if self.edges is not None:
+                self.w_next.mul_(self.edges)
             self._dual_prox(dual_step)
             self.w.lerp_(self.w_next, 1 + overshoot)
 

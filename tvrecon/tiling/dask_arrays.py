@@ -95,7 +95,7 @@ def _weights(
 
 
 def denoise_dask(
-    image: Any, weight: Any, layout: Layout, model: TVModel, settings: Settings
+    image: Any, weight: Any, valid: Any, layout: Layout, model: TVModel, settings: Settings
 ) -> tuple[Any, dict[str, Any]]:
     """Solves at once, since the stopping test is global. The result reads from scratch files."""
     if image.dtype.kind not in "buif" or not image.size > 0 or not image.ndim:
@@ -112,7 +112,11 @@ def denoise_dask(
         require_space({folder: size}, "Set Dask's temporary-directory to a larger disk.")
         workers.require_visible(folder, "Set Dask's temporary-directory to a shared folder.")
         store = _stored(image, folder / "input", workers)
-        volumes = volumes_of(store, layout)
+        if valid is not None:
+            valid = da.asarray(valid if is_dask(valid) else to_numpy(valid))
+            flags = da.broadcast_to(valid.reshape(layout.mask_shape(valid)) != 0, image.shape)
+            valid = _stored(flags, folder / "valid", workers)
+        volumes = volumes_of(store, layout, valid)
         weights = _weights(weight, volumes, layout, folder, workers)
         result, figures = solve_samples(
             volumes,

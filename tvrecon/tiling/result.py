@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Stitched:
     def read(self, window: Window) -> np.ndarray:
         parts = self.restricted(window).parts
         covered = sum(np.prod(extent(overlap(volume.part, window))) for volume, _ in parts)
-        if covered == np.prod(extent(window)):
+        if covered == np.prod(extent(window)) and not any(volume.mask for volume, _ in parts):
             out = np.empty(extent(window), self.dtype)
         elif self.dtype == self.source.dtype:
             out = self.source.read(window)
@@ -44,7 +45,11 @@ class Stitched:
         for volume, store in parts:
             part, spatial = overlap(volume.part, window), volume.spatial_window(window)
             values = volume.in_stored_order(store.read((slice(0, volume.channels), *spatial)))
-            out[relative(part, window)] = quantise(
-                values[relative(part, volume.stored_window(spatial))], self.dtype
+            inside, valid = relative(part, volume.stored_window(spatial)), volume.valid(spatial)
+            where: Any = True
+            if valid is not None:
+                where = volume.in_stored_order(valid.repeat(volume.channels, 0))[inside]
+            np.copyto(
+                out[relative(part, window)], quantise(values[inside], self.dtype), where=where
             )
         return out

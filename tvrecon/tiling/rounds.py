@@ -59,6 +59,8 @@ def tile_layout(
     """The tile and the halo: as near to a cube as fits in a task's memory."""
     space = sample.data.space
     planes = sample.data.channels * (2 + len(space)) + isinstance(sample.weight, Volume)
+    if sample.data.mask is not None:  # the mask, its differences and their copy, the masked data
+        planes += 1 + 2 * len(space) + sample.data.channels
     pixels = task_bytes // (planes * np.dtype(dtype).itemsize)
     side = pixels ** (1 / sum(size > 1 for size in space)) if math.prod(space) > 1 else 1
     halo, cuts = max(1, min(widest_halo, int(side / 8))), [1] * len(space)

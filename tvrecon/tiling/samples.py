@@ -120,6 +120,7 @@ def _summarise(volume: Volume, workers: Workers, name: str) -> Waves:
     )
     if bad := [row for row in rows if row.bad]:
         raise non_finite_error(sum(row.bad for row in bad), min(row.first_bad for row in bad), name)
+    rows = [row for row in rows if row.entries] or [tiles.TileSummary(1)]
     counts, means, variances, least, greatest = np.array(
         [(row.entries, row.mean, row.variance, row.least, row.greatest) for row in rows]
     ).T

@@ -75,7 +75,8 @@ class Sample:
         is_map = isinstance(self.weight, Volume)
         weight = self.weight.read(window, dtype)[None] if is_map else np.array([self.weight])  # type: ignore[union-attr]
         delta = None if self.threshold is None else np.array([self.threshold])
-        task = Task(self.data.read(window, dtype)[None], weight, self.model, delta)
+        valid = None if (flags := self.data.valid(window)) is None else flags[None].astype(dtype)
+        task = Task(self.data.read(window, dtype)[None], weight, self.model, delta, valid)
         iteration = FusedIteration(task, self.threads)
         if state is not None:
             state.load(window, iteration)
@@ -102,6 +103,11 @@ def summarise(volume: Volume, tile: Window, dtype: str) -> TileSummary:
             int(k) + part.start for k, part in zip(offsets, volume.stored_window(tile), strict=True)
         ]
         return TileSummary(values.size, bad=int(bad.sum()), first_bad=tuple(first))
+    if (valid := volume.valid(tile)) is not None:
+        if not valid.any():
+            return TileSummary(0)
+        values = values[:, valid[0]]
+        least, greatest = float(values.min()), float(values.max())
     unit = max(-least, greatest) or 1.0
     values /= unit
     mean = values.mean()

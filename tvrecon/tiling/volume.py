@@ -7,19 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from tvrecon._util.arrays import full_scale
-from tvrecon._util.windows import Window, whole
+from tvrecon._util.windows import Window, extent, whole
 from tvrecon.tiling.store import BlockStore
 from tvrecon.tv.layout import Layout
 
 
 @dataclass(frozen=True)
 class Volume:
-    """``part`` is the sample's window of the store: one index on every axis but its own."""
+    """``part`` is the sample's window of the store: one index on every axis but its own.
+
+    ``mask`` holds bools in the store's shape: which entries take part.
+    """
 
     store: BlockStore
     part: Window
     channel_axis: int | None
     spatial_axes: tuple[int, ...]
+    mask: BlockStore | None = None
 
     @property
     def channels(self) -> int:
@@ -52,15 +56,24 @@ class Volume:
         return padded.transpose(np.argsort(order))  # type: ignore[arg-type]
 
     def read(self, window: Window, dtype: str) -> np.ndarray:
-        """Scaled as `tvrecon.denoise` scales its input."""
-        values = np.empty((self.channels, *(part.stop - part.start for part in window)), dtype)
+        """Scaled as `tvrecon.denoise` scales its input, and 0 outside the mask."""
+        values = np.empty((self.channels, *extent(window)), dtype)
         self.store.read(self.stored_window(window), self.in_stored_order(values))
         if full_scale(self.store.dtype) != 1:
             values /= full_scale(self.store.dtype)
-        return values
+        valid = self.valid(window)
+        return values if valid is None else np.where(valid, values, 0)
+
+    def valid(self, window: Window) -> np.ndarray | None:
+        """(1, *space): the pixels that take part in all of the sample's channels."""
+        if self.mask is None:
+            return None
+        flags = np.empty((self.channels, *extent(window)), bool)
+        self.mask.read(self.stored_window(window), self.in_stored_order(flags))
+        return np.asarray(flags.all(0, keepdims=True))
 
 
-def volumes_of(store: BlockStore, layout: Layout) -> list[Volume]:
+def volumes_of(store: BlockStore, layout: Layout, mask: BlockStore | None = None) -> list[Volume]:
     """Every sample, in a task's order. What the store has beyond the layout's shape is alpha."""
     parts = list(whole(np.minimum(layout.shape, store.shape).tolist()))
     split = layout.leading if layout.group > 1 else layout.batch_axes
@@ -69,5 +82,5 @@ def volumes_of(store: BlockStore, layout: Layout) -> list[Volume]:
     for indices in np.ndindex(*(layout.shape[axis] for axis in split)):
         for axis, index in zip(split, indices, strict=True):
             parts[axis] = slice(index, index + 1)
-        volumes.append(Volume(store, tuple(parts), layout.channel_axis, spatial))
+        volumes.append(Volume(store, tuple(parts), layout.channel_axis, spatial, mask))
     return volumes

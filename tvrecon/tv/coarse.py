@@ -31,7 +31,7 @@ def _halved_axes(task: Task) -> list[int]:
 def gains_from_it(task: Task, weights: np.ndarray) -> np.ndarray:
     """For each sample, given its mean weight."""
     axes = _halved_axes(task)
-    if not axes:
+    if not axes or task.valid is not None:
         return np.zeros(len(weights), bool)
     lines = task.data.swapaxes(axes[-1], -1)
     lines = lines[:, :, :: max(1, lines.shape[2] // _SAMPLED_LINES)]

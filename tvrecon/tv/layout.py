@@ -15,13 +15,14 @@ from tvrecon._util.arrays import (
     astype,
     dtype_name,
     is_tensor,
+    like,
     namespace,
     to_numpy,
     to_tensor,
 )
 from tvrecon._util.checks import require_choice, spacing_of
 from tvrecon.errors import InputError
-from tvrecon.tv.statistics import thresholds
+from tvrecon.tv.statistics import filled, thresholds
 from tvrecon.tv.task import Task, TVModel
 
 CHANNEL_MODES = ("separate", "joint", "rgb")
@@ -96,10 +97,32 @@ class Layout:
         """(samples, channels, *spatial axes): as in a task, but with nothing dropped or split."""
         return (self.samples, self.channels, *[self.shape[axis] for axis in self.spatial_axes])
 
-    def task(self, image: Array, weight: Any, model: TVModel) -> Task:
+    def task(self, image: Array, weight: Any, model: TVModel, valid: Array | None = None) -> Task:
+        """``valid`` is from `checked_mask`."""
         data = self.to_task(as_float(image))
         data = data if is_tensor(data) else np.ascontiguousarray(data)
-        return Task(data, self.task_weight(weight, data), model, thresholds(model, data))
+        if valid is not None:
+            valid = like(self.to_task(valid)[:, :1], data)
+            data = filled(data, valid)
+        threshold = thresholds(model, data, valid)
+        return Task(data, self.task_weight(weight, data), model, threshold, valid)
+
+    def mask_shape(self, valid: Array) -> tuple[int, ...]:
+        """The shape of ``valid=`` with the image's number of axes."""
+        shape = self._read_shape(tuple(valid.shape))
+        if shape is None or not (dtype_name(valid) == "bool" or "int" in dtype_name(valid)):
+            raise InputError(
+                f"valid must be a mask of bools with the image's shape {self.shape} or its spatial "
+                f"axes, not {dtype_name(valid)} of shape {tuple(valid.shape)}."
+            )
+        return shape
+
+    def checked_mask(self, valid: Array) -> Array:
+        """As bools of the image's shape. Joint channels take part only where all of them can."""
+        valid = valid.reshape(self.mask_shape(valid)) != 0
+        if self.group == 1 and self.channel_axis is not None:
+            valid = valid.all(self.channel_axis, keepdims=True)
+        return namespace(valid).broadcast_to(valid, self.shape)
 
     def to_task(self, image: Array) -> Array:
         return self._in_order(image).reshape(self.samples * self.group, -1, *self.space)
@@ -127,7 +150,12 @@ class Layout:
 
     def weight_shape(self, given: tuple[int, ...]) -> tuple[int, ...]:
         """The weight's shape with the image's number of axes."""
-        shape = self._read_weight_shape(given)
+        shape = self._read_shape(given)
+        if shape is None:
+            raise InputError(
+                f"A weight of shape {given} does not fit an image of shape {self.shape}. Give a "
+                "number, one per sample, or a map with the image's axes (length 1 broadcasts)."
+            )
         if self.group == 1 and self.channel_axis is not None and shape[self.channel_axis] > 1:
             raise InputError(
                 "A weight for each channel needs channels='separate'. Joint channels share one "
@@ -135,7 +163,7 @@ class Layout:
             )
         return shape
 
-    def _read_weight_shape(self, given: tuple[int, ...]) -> tuple[int, ...]:
+    def _read_shape(self, given: tuple[int, ...]) -> tuple[int, ...] | None:
         every = list(range(len(self.shape)))
         readings: list[list[Any]] = [[], every, [self.batch_axis]]
         readings += [[axis for axis in every if axis != self.channel_axis], self.spatial_axes]
@@ -144,12 +172,7 @@ class Layout:
                 sizes = dict(zip(axes, given, strict=True))
                 if all([sizes[axis] in (1, self.shape[axis]) for axis in axes]):  # noqa: C419
                     return tuple([sizes.get(axis, 1) for axis in every])
-        if math.prod(given) == 1:
-            return (1,) * len(every)
-        raise InputError(
-            f"A weight of shape {given} does not fit an image of shape {self.shape}. Give a "
-            "number, one per sample, or a map with the image's axes (length 1 broadcasts)."
-        )
+        return (1,) * len(every) if math.prod(given) == 1 else None
 
 
 def _weight_array(weight: Any, data: Array) -> Array:

@@ -60,6 +60,7 @@ class Regulariser:
         spacing: tuple[float, ...],
         ball: L21Ball,
         threshold: Tensor | None,
+        valid: Tensor | None = None,
     ) -> SaddleForm:
         """Only a penalty with unknowns of its own has to say more than its `dual`."""
         return SaddleForm([image], [[gradient]], [self.dual(ball, threshold)])
@@ -95,9 +96,11 @@ class GeneralisedVariation(Regulariser):
         spacing: tuple[float, ...],
         ball: L21Ball,
         threshold: Tensor | None,
+        valid: Tensor | None = None,
     ) -> SaddleForm:
         import torch
 
+        from tvrecon._util.gradients import valid_differences
         from tvrecon.functions import L21Ball
         from tvrecon.operators.gradient import Gradient, SymmetrisedGradient
         from tvrecon.operators.sampling import Mask
@@ -107,6 +110,8 @@ class GeneralisedVariation(Regulariser):
         indices = [torch.arange(size, device=image.device) for size in image.shape[2:]]
         ramp = torch.stack(torch.meshgrid(indices, indexing="ij")).sum(0)
         has_difference = Gradient(len(spacing)).apply(ramp).to(image.dtype)
+        if valid is not None:
+            has_difference = has_difference * valid_differences(valid)
         return SaddleForm(
             [image, torch.zeros_like(gradient.apply(image))],
             [[gradient, Mask(-has_difference)], [None, SymmetrisedGradient(spacing)]],

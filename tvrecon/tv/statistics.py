@@ -48,13 +48,25 @@ def _safe_spreads(data: Array) -> Array:
     return spreads(rows / peak[:, None]) * peak
 
 
-def thresholds(model: TVModel, data: Array) -> Array | None:
+def thresholds(model: TVModel, data: Array, valid: Array | None = None) -> Array | None:
     """Each sample's threshold, if the regulariser has one. Autograd can follow it."""
     if model.regulariser.threshold_share is None:
         return None
     if model.threshold is not None:
         return namespace(data).full_like(data.reshape(len(data), -1)[:, 0], model.threshold)
-    return model.regulariser.threshold(_safe_spreads(data), None)
+    spread = _safe_spreads(data)
+    if valid is not None:  # The other pixels hold the mean, and so add nothing to the squares.
+        share = valid.reshape(len(data), -1).mean(1)
+        spread = spread / (share + (share == 0)) ** 0.5
+    return model.regulariser.threshold(spread, None)
+
+
+def filled(data: Array, valid: Array) -> Array:
+    """With each sample's mean in place of the pixels that take no part, whatever they hold."""
+    xp, axes = namespace(data), tuple(range(1, data.ndim))
+    known, count = xp.where(valid > 0, data, 0), valid.sum(axes, keepdims=True) * data.shape[1]
+    mean = (known / (count + (count == 0))).sum(axes, keepdims=True)
+    return xp.where(valid > 0, data, mean.detach() if is_tensor(mean) else mean)
 
 
 class NonFiniteDataError(InputError):

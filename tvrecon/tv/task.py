@@ -65,12 +65,15 @@ class Task:
     weight : (samples,) or (samples, 1, *space)
     threshold : (samples,) or None
         The regulariser's, if it has one. For Huber, the gradient below which it is quadratic.
+    valid : (samples, 1, *space) or None
+        1 at the pixels that take part. A difference that touches a 0 is left out of the penalty.
     """
 
     data: Array
     weight: Array
     model: TVModel
     threshold: Array | None = None
+    valid: Array | None = None
 
     @property
     def norm(self) -> float:
@@ -89,7 +92,8 @@ class Task:
     def converted(self, convert: Callable[[Array], Array]) -> Task:
         """With a function applied to each of the arrays."""
         threshold = None if self.threshold is None else convert(self.threshold)
-        return Task(convert(self.data), convert(self.weight), self.model, threshold)
+        valid = None if self.valid is None else convert(self.valid)
+        return Task(convert(self.data), convert(self.weight), self.model, threshold, valid)
 
     def in_float64(self) -> Task:
         return self.converted(lambda array: astype(array, "float64"))
@@ -99,7 +103,7 @@ class Task:
         model = replace(self.model, low=self.model.low * factor, high=self.model.high * factor)
         scaled = self.converted(lambda array: array * factor)
         weight = scaled.weight if model.data_term.degree == 2 else self.weight
-        return replace(scaled, weight=weight, model=model)
+        return replace(scaled, weight=weight, model=model, valid=self.valid)
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,21 @@ from __future__ import annotations
 from torch import Tensor
 
 from tvrecon._util.arrays import per_sample
+from tvrecon._util.gradients import valid_differences
 from tvrecon.functions import Function, L21Ball
 from tvrecon.functions.base import Number
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.gradient import Gradient, OpponentColours
+from tvrecon.operators.sampling import Mask
 from tvrecon.tv.task import Task, TVModel
 
 
-def model_gradient(model: TVModel) -> LinearOperator:
+def model_gradient(model: TVModel, valid: Tensor | None = None) -> LinearOperator:
     """The operator whose norms the model sums, for ``(..., channels, *space)``."""
-    gradient = Gradient(spacing=model.spacing)
-    return gradient @ OpponentColours(gradient.ndim) if model.opponent else gradient
+    gradient: LinearOperator = Gradient(spacing=model.spacing)
+    if model.opponent:
+        gradient = gradient @ OpponentColours(len(model.spacing))
+    return gradient if valid is None else Mask(valid_differences(valid)) @ gradient
 
 
 def model_ball(model: TVModel, radius: Number, *, separate_channels: bool = False) -> L21Ball:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tvrecon._util import interrupts
 from tvrecon._util.arrays import Array
+from tvrecon._util.gradients import valid_differences
 from tvrecon._util.resources import run_on_threads
 from tvrecon.backends.cpu.sweeps import COUNTER_BYTES, advance_kernel, measure_kernel
 from tvrecon.backends.cpu.update import BUFFER_PADDING
@@ -65,6 +66,7 @@ class FusedIteration:
             weight_map=task.weight.ndim > 1 and linearisation is None,
             huber=task.threshold is not None and linearisation is None,
             linearised=linearisation is not None,
+            masked=task.valid is not None,
         )
         self.v = _aligned(data.size, data.dtype, page_offset=1024).reshape(data.shape)
         self.w = self._allocate_dual()
@@ -76,6 +78,7 @@ class FusedIteration:
             self.v[...] = data
 
         inputs = {"data": data, "weight": task.weight, "delta": task.threshold}
+        inputs["edges"] = None if task.valid is None else valid_differences(task.valid)
         inputs |= vars(linearisation) if linearisation else {}
         self._arrays = {
             name: self._as_planes(np.require(array, data.dtype, ["C", "A"]))

@@ -31,6 +31,8 @@ class SlabGap:
             self.weight_map = slab.rows_of("weight", 1)[0]
         else:
             self.weight = slab.planes("weight", 1)[0][0].cast(_DOUBLE).splat(lanes)
+        if self.variant.masked:
+            self.edges = slab.rows_of("edges", self.variant.axes)
         if self.variant.huber:
             self.delta = slab.planes("delta", 1)[0][0].cast(_DOUBLE).splat(lanes)
 
@@ -70,6 +72,8 @@ class SlabGap:
     def _gradient(self, v: list[Value]) -> list[Value]:
         by_axis = []
         for axis, factor in enumerate(self.inverse_spacing):
+            if self.variant.masked:
+                factor = factor * self._load(self.edges[axis])
             if axis == self.variant.axes - 1:
                 has_right = (self.slab.shape[-1] - self.column - 1).lanes_below(self.lanes)
                 ahead = [

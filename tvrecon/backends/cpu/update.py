@@ -63,6 +63,8 @@ class _SlabUpdate:
             self.weight_map = slab.rows_of("weight", 1, back=1)[0]
         else:
             self.weight = self._spread(slab.planes("weight", 1)[0][0])
+        if variant.masked:
+            self.edges = slab.rows_of("edges", variant.axes, back=1)
         if variant.huber:
             self.delta = self._spread(slab.planes("delta", 1)[0][0])
 
@@ -132,9 +134,12 @@ class _SlabUpdate:
     def _dual_step(self, v_bar: list[Value] | None, has_right: Value | None) -> None:
         here = [self._load(buffer) for buffer in self.v_bar_before]
         old = [self._load(component) for component in self.w_before]
+        steps = self.difference_steps
+        if self.variant.masked:
+            steps = [step * self._load(edge) for step, edge in zip(steps, self.edges, strict=True)]
         ascent: list[Value] = []
         for channel, buffer in enumerate(self.v_bar_before):
-            for axis, step in enumerate(self.difference_steps):
+            for axis, step in enumerate(steps):
                 if axis == 0:
                     ahead = (v_bar or here)[channel]
                 elif axis == self.variant.axes - 1:

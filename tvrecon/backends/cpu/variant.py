@@ -12,7 +12,18 @@ from tvrecon._util.gradients import OPPONENT_BASIS
 from tvrecon.backends.cpu.simd import INDEX, REALS, Pointer, Value, loop, total
 
 # Each array is a stack of contiguous planes, one per sample and component.
-ARRAYS = ("data", "primal", "dual", "weight", "delta", "normal", "compliance", "free", "constants")
+ARRAYS = (
+    "data",
+    "primal",
+    "dual",
+    "weight",
+    "delta",
+    "normal",
+    "compliance",
+    "free",
+    "edges",
+    "constants",
+)
 _ENTRIES_PER_ARRAY = 3  # address, elements from sample to sample, elements from plane to plane
 SHAPE_ENTRY = _ENTRIES_PER_ARRAY * len(ARRAYS)
 
@@ -30,6 +41,7 @@ class Variant:
     weight_map: bool
     huber: bool
     linearised: bool
+    masked: bool  # Some differences are left out: those at which "edges" is 0.
 
     @property
     def name(self) -> str:
