@@ -8,7 +8,7 @@ from torch import Tensor
 from tvrecon.errors import InputError
 from tvrecon.functions.base import Number
 from tvrecon.operators.base import LinearOperator
-from tvrecon.operators.norms import check_adjoint
+from tvrecon.operators.norms import check_adjoint, check_samples_stay_apart
 
 
 class NormalisedOperator(LinearOperator):
@@ -29,7 +29,9 @@ class NormalisedOperator(LinearOperator):
     def __init__(
         self, operator: LinearOperator, unknown: Tensor, shape: tuple[int, ...], measurement: Tensor
     ) -> None:
+        operator = operator.for_solving(unknown)
         self.operator, self.shape, self.unknown_shape = operator, shape, unknown.shape
+        self.is_external = operator.is_external
         self.is_complex = unknown.is_complex()
         with torch.no_grad():
             image = operator.apply(torch.zeros_like(unknown))
@@ -42,7 +44,9 @@ class NormalisedOperator(LinearOperator):
         self._image_shape, self._image_is_complex = image.shape, image.is_complex()
         self.gain = 1.0
         check_adjoint(self, self.to_real(unknown))
-        self.gain = operator.norm(unknown.to(image.dtype) if operator.any_precision else unknown)
+        check_samples_stay_apart(self, self.to_real(unknown))
+        precise = torch.promote_types(unknown.dtype, image.dtype)
+        self.gain = operator.norm(unknown.to(precise) if operator.any_precision else unknown)
         if self.gain == 0:
             raise InputError(
                 "The operator is zero, so the measurement says nothing. Check its mask."

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import builtins
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from tvrecon._util.arrays import Array, is_tensor, to_numpy, to_tensor
+from tvrecon._util.devices import Device, moved
+from tvrecon.errors import InputError
+from tvrecon.operators.held import Holder, held_tensors, map_tensors
 
 
-class LinearOperator(ABC):
+class LinearOperator(Holder, ABC):
     """A linear map that acts on the trailing axes and broadcasts over the others.
 
     A subclass implements `apply`, `apply_adjoint` and `norm` on tensors. Calling the operator,
@@ -22,6 +26,8 @@ class LinearOperator(ABC):
 
     any_precision = True
     """Whether it can be given float64 in place of float32."""
+    is_external = False
+    """Whether it runs another library's code, whose adjoint may be scaled a little differently."""
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor: ...
@@ -30,7 +36,7 @@ class LinearOperator(ABC):
     def apply_adjoint(self, y: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def norm(self, x: Tensor) -> float:
+    def norm(self, x: Tensor) -> builtins.float:
         """An upper bound on the spectral norm, for inputs with the shape and dtype of ``x``."""
 
     def normal(self, x: Tensor) -> Tensor:
@@ -44,6 +50,58 @@ class LinearOperator(ABC):
     def resolvent(self, z: Tensor, step: Any) -> Tensor | None:
         """``(I + step A*A)^-1 z``, if that has a closed form."""
         return None
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The tensors among its attributes, and in the operators and modules there, by name."""
+        return held_tensors(self)
+
+    def with_tensors(self, tensors: Mapping[str, Tensor]) -> Self:
+        """A copy in which these take the place of the `tensors` of the same names."""
+        if unknown := tensors.keys() - held_tensors(self).keys():
+            raise InputError(
+                f"The operator holds {list(held_tensors(self))}, and no {sorted(unknown)}."
+            )
+        return map_tensors(self, tensors.get)
+
+    def to(self, *targets: Device | torch.dtype | Tensor, **named: Any) -> Self:
+        """The same map on a device, in a precision, or both; this operator stays as it is.
+
+        The arguments are those of ``Tensor.to``, and gradients flow back as they do there.
+        Complex tensors stay complex, and real ones real.
+        """
+        if isinstance(self, nn.Module):  # A subclass that is both moves as modules do.
+            return nn.Module.to(self, *targets, **named)
+        device, dtype = named.get("device"), named.get("dtype")
+        for target in targets:
+            if isinstance(target, Tensor):
+                device, dtype = target.device, target.dtype
+            elif isinstance(target, torch.dtype):
+                dtype = target
+            else:
+                device = target
+        if dtype is not None and not (dtype.is_floating_point or dtype.is_complex):
+            raise InputError(f"An operator computes in floating point, not in {dtype}.")
+        return map_tensors(self, lambda _, tensor: converted(tensor, device, dtype))
+
+    def double(self) -> Self:
+        return self.to(torch.float64)
+
+    def float(self) -> Self:
+        return self.to(torch.float32)
+
+    def cpu(self) -> Self:
+        return self.to("cpu")
+
+    def cuda(self, device: Device | int | None = None) -> Self:
+        return self.to(torch.empty(0).cuda(device).device)
+
+    def for_solving(self, x: Tensor) -> LinearOperator:
+        """The operator for one solve on data like ``x``, during which nothing in it changes.
+
+        tvrecon's operators send their tensors to the data once. Any other is left as it is,
+        since it may keep some on another device on purpose.
+        """
+        return self
 
     def __call__(self, x: Array) -> Array:
         return _on_any_array(self.apply, x)
@@ -62,12 +120,30 @@ def _on_any_array(function: Callable[[Tensor], Tensor], array: Array) -> Array:
     return function(tensor) if is_tensor(array) else to_numpy(function(tensor))
 
 
+def converted(tensor: Tensor, device: Device | None, dtype: torch.dtype | None) -> Tensor:
+    """On a device and in the precision of ``dtype``. Indices stay whole numbers."""
+    if dtype is None or not (tensor.is_floating_point() or tensor.is_complex()):
+        dtype = tensor.dtype
+    elif tensor.is_complex():
+        dtype = torch.promote_types(dtype, torch.complex64)
+    else:
+        dtype = dtype.to_real()
+    return moved(tensor, tensor.device if device is None else device, dtype)
+
+
 def matching(parameter: Tensor, x: Tensor) -> Tensor:
     """An operator's parameter on the device of ``x`` and in its precision."""
     dtype = x.real.dtype
     if parameter.is_complex():
         dtype = torch.promote_types(dtype, torch.complex64)
-    return parameter.to(device=x.device, dtype=dtype)
+    return moved(parameter, x.device, dtype)
+
+
+def described(tensor: Tensor) -> str:
+    """A tensor in a few words, for printing an operator."""
+    kind = "Parameter" if isinstance(tensor, nn.Parameter) else "Tensor"
+    place = "" if tensor.is_cpu else f", {tensor.device}"
+    return f"{kind}({tuple(tensor.shape)}, {str(tensor.dtype).removeprefix('torch.')}{place})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +155,13 @@ class Composition(LinearOperator):
         object.__setattr__(
             self, "any_precision", self.outer.any_precision and self.inner.any_precision
         )
+        object.__setattr__(self, "is_external", self.outer.is_external or self.inner.is_external)
+
+    def __repr__(self) -> str:
+        return f"{self.outer!r} @ {self.inner!r}"
+
+    def for_solving(self, x: Tensor) -> LinearOperator:
+        return Composition(self.outer.for_solving(x), self.inner.for_solving(x))
 
     def apply(self, x: Tensor) -> Tensor:
         return self.outer.apply(self.inner.apply(x))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from tvrecon._util.arrays import join_blocks, split_blocks
@@ -13,6 +13,9 @@ from tvrecon.operators.base import LinearOperator
 
 
 class Identity(LinearOperator):
+    def __repr__(self) -> str:
+        return "Identity()"
+
     def apply(self, x: Tensor) -> Tensor:
         return x
 
@@ -78,9 +81,7 @@ class BlockOperator(LinearOperator):
             [op.norm(x) if op else 0.0 for op, x in zip(row, self._inputs, strict=True)]
             for row in self.rows
         ]
-        return float(torch.linalg.matrix_norm(torch.tensor(norms, dtype=torch.float64), 2)) * (
-            1 + 1e-12
-        )
+        return float(np.linalg.norm(norms, 2)) * (1 + 1e-12)
 
 
 def _sum(parts: list[Tensor]) -> Tensor:

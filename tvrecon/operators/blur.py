@@ -11,15 +11,17 @@ import torch
 from torch import Tensor
 
 from tvrecon._util.arrays import Array, to_numpy, to_tensor
+from tvrecon._util.devices import moved
 from tvrecon.errors import InputError
-from tvrecon.operators.base import LinearOperator, matching
+from tvrecon.operators.base import LinearOperator, described, matching
+from tvrecon.operators.held import copy_with, derived
 
 Boundary = Literal["reflect", "circular", "valid"]
 _MOST_DIRECT_TAPS = 25
 
 
 class Blur(LinearOperator):
-    """Convolution over as many trailing axes as the kernel has; by FFT if the kernel is large.
+    """Convolution over the trailing axes; by FFT if the kernel is large.
 
     It agrees with ``scipy.ndimage.convolve``: the kernel's centre is at index ``size // 2``.
     The kernel is used as it is, and not normalised.
@@ -31,6 +33,10 @@ class Blur(LinearOperator):
     boundary : {"reflect", "circular", "valid"}
         The image is mirrored at its edges, or repeats. ``"valid"`` assumes nothing outside: the
         blurred image is smaller by the kernel's size less one.
+    ndim : int, optional
+        How many axes are convolved. The kernel's other axes broadcast, so that each sample or
+        channel may have its own. By default all are convolved, except that (B, 1, h, w) and
+        (B, 1, d, h, w) are one kernel for each sample.
 
     Examples
     --------
@@ -38,7 +44,9 @@ class Blur(LinearOperator):
     tensor([3., 1., 0.])
     """
 
-    def __init__(self, kernel: Array, boundary: Boundary = "reflect") -> None:
+    def __init__(
+        self, kernel: Array, boundary: Boundary = "reflect", *, ndim: int | None = None
+    ) -> None:
         kernel = to_tensor(kernel)
         if boundary not in ("reflect", "circular", "valid"):
             raise InputError(
@@ -48,12 +56,46 @@ class Blur(LinearOperator):
             raise InputError(
                 "A blur's kernel must be an array of real, finite numbers, not all zero."
             )
-        self.kernel = kernel if kernel.is_floating_point() else kernel.double()
-        self.boundary, self._axes = boundary, tuple(range(-kernel.ndim, 0))
-        self.is_symmetric = all(
-            kernel.shape[a] % 2 and torch.equal(kernel, kernel.flip(a)) for a in self._axes
-        )
-        self._spectra: dict[tuple, Tensor] = {}
+        if ndim is None:
+            is_stack = kernel.ndim >= 4 and kernel.shape[1] == 1
+            ndim = kernel.ndim - 2 * is_stack
+        if not (isinstance(ndim, int) and 1 <= ndim <= kernel.ndim):
+            raise InputError(f"ndim must be from 1 to the kernel's {kernel.ndim}, not {ndim!r}.")
+        self.kernel = kernel if kernel.is_floating_point() else kernel.cpu().double()
+        self.boundary, self._axes = boundary, tuple(range(-ndim, 0))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stale = ("_spectra", "is_symmetric")  # Older pickles hold these.
+        vars(self).update({name: value for name, value in state.items() if name not in stale})
+
+    def __repr__(self) -> str:
+        return f"Blur({described(self.kernel)}, boundary={self.boundary!r}, ndim={self.ndim})"
+
+    @property
+    def ndim(self) -> int:
+        """How many trailing axes are convolved."""
+        return len(self._axes)
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return tuple(self.kernel.shape[-self.ndim :])
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the kernel is its own mirror image along every axis."""
+
+        def compare() -> bool:
+            kernel = self.kernel
+            return all(
+                kernel.shape[a] % 2 and torch.equal(kernel, kernel.flip(a)) for a in self._axes
+            )
+
+        return derived(self, self.kernel, "is_symmetric", compare)
+
+    def for_solving(self, x: Tensor) -> LinearOperator:
+        if self.kernel.device == x.device:
+            return self  # Its spectra are remembered in the data's precision.
+        return copy_with(self, kernel=matching(self.kernel, x))
 
     @classmethod
     def gaussian(cls, sigma: float, ndim: int = 2, boundary: Boundary = "reflect") -> Blur:
@@ -63,39 +105,36 @@ class Blur(LinearOperator):
                 f"A Gaussian's width must be above 0 and at most 250 pixels, not {sigma}."
             )
         radius = max(1, int(4 * sigma + 0.5))
-        line = (-0.5 * (torch.arange(-radius, radius + 1, dtype=torch.float64) / sigma) ** 2).exp()
+        places = torch.arange(-radius, radius + 1, dtype=torch.float64, device="cpu")
+        line = (-0.5 * (places / sigma) ** 2).exp()
         kernel = line
         for _ in range(ndim - 1):
             kernel = kernel[..., None] * line
-        return cls(kernel / kernel.sum(), boundary)
+        return cls(kernel / kernel.sum(), boundary, ndim=ndim)
 
     def _check(self, x: Tensor) -> None:
         if x.ndim < self.kernel.ndim:
             raise InputError(
                 f"A kernel with {self.kernel.ndim} axes cannot blur shape {tuple(x.shape)}."
             )
+        for axis in range(-self.kernel.ndim, -self.ndim):
+            if self.kernel.shape[axis] not in (1, x.shape[axis]):
+                raise InputError(
+                    f"A stack of kernels of shape {tuple(self.kernel.shape)} does not fit shape "
+                    f"{tuple(x.shape)}. Give one kernel for each sample, or one for all."
+                )
 
     def _spectrum(self, shape: list[int], x: Tensor, *, centred: bool = False) -> Tensor:
-        is_constant = not (self.kernel.requires_grad or torch.compiler.is_compiling())
-        key = (
-            *shape,
-            x.dtype,
-            x.device,
-            centred,
-            is_constant and torch.is_inference_mode_enabled(),
-        )
-        if is_constant and key in self._spectra:
-            return self._spectra[key]
-        kernel = matching(self.kernel, x)
-        for axis, size in zip(self._axes, shape, strict=True):
-            taps = kernel.shape[axis]
-            places = (torch.arange(taps, device=x.device) - centred * (taps // 2)) % size
-            grown = [*kernel.shape[:axis], size, *kernel.shape[kernel.ndim + axis + 1 :]]
-            kernel = kernel.new_zeros(grown).index_add(axis, places, kernel)
-        spectrum = torch.fft.rfftn(kernel)
-        if is_constant and type(spectrum) is Tensor:
-            self._spectra = dict([*self._spectra.items()][-3:]) | {key: spectrum}
-        return spectrum
+        def transform() -> Tensor:
+            kernel = matching(self.kernel, x)
+            for axis, size in zip(self._axes, shape, strict=True):
+                taps = kernel.shape[axis]
+                places = (torch.arange(taps, device=x.device) - centred * (taps // 2)) % size
+                grown = [*kernel.shape[:axis], size, *kernel.shape[kernel.ndim + axis + 1 :]]
+                kernel = kernel.new_zeros(grown).index_add(axis, places, kernel)
+            return torch.fft.rfftn(kernel, dim=self._axes)
+
+        return derived(self, self.kernel, (*shape, x.dtype, x.device, centred), transform)
 
     def _filter(self, x: Tensor, spectrum: Tensor, shape: list[int]) -> Tensor:
         return torch.fft.irfftn(torch.fft.rfftn(x, shape, self._axes) * spectrum, shape, self._axes)
@@ -131,9 +170,11 @@ class Blur(LinearOperator):
 
     def _taps(self, x: Tensor, sizes: list[int]) -> Iterator[tuple[Tensor, tuple]]:
         """Each of the kernel's entries, and the window of the extended image that it weighs."""
-        weights = matching(self.kernel, x).flip(self._axes).flatten()
-        corners = itertools.product(*(range(taps) for taps in self.kernel.shape))
-        for weight, corner in zip(weights.unbind(), corners, strict=True):
+        weights = matching(self.kernel, x).flip(self._axes).flatten(-self.ndim)
+        if weights.ndim > 1:
+            weights = weights.reshape(*weights.shape[:-1], *[1] * self.ndim, -1)
+        corners = itertools.product(*(range(taps) for taps in self._sizes))
+        for weight, corner in zip(weights.unbind(-1), corners, strict=True):
             yield (
                 weight,
                 (..., *(slice(k, k + size) for k, size in zip(corner, sizes, strict=True))),
@@ -141,12 +182,18 @@ class Blur(LinearOperator):
 
     @property
     def _is_direct(self) -> bool:
-        return self.kernel.numel() <= _MOST_DIRECT_TAPS
+        return math.prod(self._sizes) <= _MOST_DIRECT_TAPS
 
     @property
     def _is_mirrored(self) -> bool:
         """Whether blurring commutes with the mirroring at the edges."""
-        return self.boundary == "reflect" and self.is_symmetric and not self.kernel.requires_grad
+        if self.boundary != "reflect" or self.kernel.requires_grad:
+            return False
+        # A traced graph would go on assuming it, and a device would stall to tell each time.
+        can_ask = not torch.compiler.is_compiling() and (
+            self.kernel.is_cpu or not self.kernel.is_inference()
+        )
+        return can_ask and self.is_symmetric
 
     def apply(self, x: Tensor) -> Tensor:
         self._check(x)
@@ -168,7 +215,7 @@ class Blur(LinearOperator):
             return result
         shape = [_fast_length(wide.shape[axis]) for axis in self._axes]
         full = self._filter(wide, self._spectrum(shape, x), shape)
-        return _window(full, [taps - 1 for taps in self.kernel.shape], sizes)
+        return _window(full, [taps - 1 for taps in self._sizes], sizes)
 
     def apply_adjoint(self, y: Tensor) -> Tensor:
         self._check(y)
@@ -177,7 +224,7 @@ class Blur(LinearOperator):
         sizes = [y.shape[axis] for axis in self._axes]
         if self.boundary == "circular" and not self._is_direct:
             return self._filter(y, self._spectrum(sizes, y, centred=True).conj(), sizes)
-        wide_sizes = [size + taps - 1 for size, taps in zip(sizes, self.kernel.shape, strict=True)]
+        wide_sizes = [size + taps - 1 for size, taps in zip(sizes, self._sizes, strict=True)]
         if self._is_direct:
             wide = y.new_zeros([*y.shape[: -len(sizes)], *wide_sizes])
             for weight, window in self._taps(y, sizes):
@@ -185,15 +232,18 @@ class Blur(LinearOperator):
             return self._folded(wide)
         shape = [_fast_length(size) for size in wide_sizes]
         shifted = torch.nn.functional.pad(
-            y, [n for taps in reversed(self.kernel.shape) for n in (taps - 1, 0)]
+            y, [n for taps in reversed(self._sizes) for n in (taps - 1, 0)]
         )
         full = self._filter(shifted, self._spectrum(shape, y).conj(), shape)
         return self._folded(_window(full, [0] * len(shape), wide_sizes))
 
     def normal(self, x: Tensor) -> Tensor:
         """With one pair of FFTs where the boundary commutes with the blur."""
+        self._check(x)
+        if x.is_complex() or self._is_direct:
+            return super().normal(x)
         is_mirrored = self._is_mirrored
-        if x.is_complex() or self._is_direct or not (is_mirrored or self.boundary == "circular"):
+        if not (is_mirrored or self.boundary == "circular"):
             return super().normal(x)
         wide = self._extended(x, times=2) if is_mirrored else x
         shape = [
@@ -201,12 +251,12 @@ class Blur(LinearOperator):
         ]
         spectrum = self._spectrum(shape, x, centred=True)
         full = self._filter(wide, spectrum * spectrum.conj(), shape)
-        starts = [is_mirrored * (taps - 1) for taps in self.kernel.shape]
+        starts = [is_mirrored * (taps - 1) for taps in self._sizes]
         return _window(full, starts, [x.shape[axis] for axis in self._axes])
 
     def resolvent(self, z: Tensor, step: Any) -> Tensor | None:
         shape = [z.shape[axis] for axis in self._axes]
-        if self._is_mirrored and z.device.type == "cpu" and not z.is_complex():
+        if z.is_cpu and not z.is_complex() and self._is_mirrored:
             # A mirrored image repeats at twice its size, so cosines are the eigenvectors.
             doubled = self._spectrum([2 * size for size in shape], z, centred=True)
             gain = 1 / (1 + step * _window(doubled.real, [0] * len(shape), shape) ** 2)
@@ -218,17 +268,20 @@ class Blur(LinearOperator):
 
     def norm(self, x: Tensor) -> float:
         self._check(x)
-        kernel = self.kernel.detach().double().cpu()
-        ones = kernel.new_ones(x.shape[-kernel.ndim :])
+        kernel = moved(self.kernel.detach(), "cpu", torch.float64)
+        precise = copy_with(self, kernel=kernel)
+        return float(precise._norms(x.shape[-self.ndim :]).max()) * (1 + 1e-12)
+
+    def _norms(self, space: tuple[int, ...]) -> Tensor:
+        """A bound for each kernel of the stack, with size 1 along the convolved axes."""
+        ones = self.kernel.new_ones((*self.kernel.shape[: -self.ndim], *space))
         if self.boundary == "circular":
-            spectrum = Blur(kernel)._spectrum(list(ones.shape), ones)
-            return float(spectrum.abs().max()) * (1 + 1e-12)
+            return self._spectrum(list(space), ones).abs().amax(self._axes, keepdim=True)
         # Schur's test: the largest row sum times the largest column sum.
-        absolute = Blur(kernel.abs(), self.boundary)
+        absolute = copy_with(self, kernel=self.kernel.abs())
         rows = absolute.apply(ones)
-        return math.sqrt(rows.max() * absolute.apply_adjoint(torch.ones_like(rows)).max()) * (
-            1 + 1e-12
-        )
+        columns = absolute.apply_adjoint(torch.ones_like(rows))
+        return (rows.amax(self._axes, True) * columns.amax(self._axes, True)).sqrt()
 
 
 class _CosineFilter(torch.autograd.Function):

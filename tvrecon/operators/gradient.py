@@ -57,6 +57,9 @@ class Gradient(LinearOperator):
                 f"spacing must be {ndim} positive numbers, one per axis, not {spacing}."
             )
 
+    def __repr__(self) -> str:
+        return f"Gradient(spacing={self.spacing})"
+
     def apply(self, x: Tensor) -> Tensor:
         if x.ndim < self.ndim:
             raise InputError(

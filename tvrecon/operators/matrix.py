@@ -1,4 +1,4 @@
-"""A dense or sparse matrix as an operator."""
+"""A matrix as an operator: dense, sparse, or known only by its products."""
 
 from __future__ import annotations
 
@@ -11,8 +11,11 @@ import torch
 from torch import Tensor
 
 from tvrecon._util.arrays import is_tensor, to_tensor
+from tvrecon._util.devices import moved
 from tvrecon.errors import InputError
-from tvrecon.operators.base import LinearOperator, matching
+from tvrecon.operators import external
+from tvrecon.operators.base import LinearOperator, described, matching
+from tvrecon.operators.held import copy_with, derived
 from tvrecon.operators.norms import estimate_norm
 
 _LARGEST_SVD = 2000  # rows or columns, whichever are fewer
@@ -29,44 +32,79 @@ def _as_tensor(matrix: Any) -> Tensor:
 
 
 class Matrix(LinearOperator):
-    """Multiplication by a matrix: a tensor, a NumPy array, or sparse from torch or SciPy.
+    """Multiplication by a matrix.
 
     Parameters
     ----------
     matrix : (m, n)
+        A tensor, a NumPy array, a sparse matrix from torch or SciPy, or a SciPy
+        ``LinearOperator``, such as ASTRA's ``OpTomo`` and those of PyLops. The last kind runs on
+        the CPU, one sample at a time, and autograd passes through it.
     shape : tuple of int, optional
-        The trailing axes of the input, which are flattened to its n entries. Default: ``(n,)``.
+        The trailing axes of the input, which are flattened to its n entries. Default: ``(n,)``,
+        or the image's shape where ASTRA or PyLops knows it.
     """
 
     def __init__(self, matrix: Any, shape: Sequence[int] | None = None) -> None:
-        self.matrix = _as_tensor(matrix)
-        if self.matrix.ndim != 2:
+        self.is_external = external.is_external(matrix)
+        self.matrix = matrix if self.is_external else _as_tensor(matrix)
+        if len(self.matrix.shape) != 2:
             raise InputError(f"A matrix has two axes, not shape {tuple(self.matrix.shape)}.")
+        if self.is_external:
+            self.any_precision = not external.is_single_precision(matrix)
+            shape = external.input_shape(matrix) if shape is None else shape
         self.shape = (self.matrix.shape[1],) if shape is None else tuple(shape)
         if math.prod(self.shape) != self.matrix.shape[1]:
             raise InputError(f"{self.matrix.shape[1]} columns cannot act on shape {self.shape}.")
-        self._transpose = self.matrix.t().coalesce() if self.matrix.is_sparse else self.matrix.t()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("_transpose", None)  # a copy that older pickles hold
+
+    def __repr__(self) -> str:
+        matrix = repr(self.matrix) if self.is_external else described(self.matrix)
+        return f"Matrix({matrix}, shape={self.shape})"
+
+    def for_solving(self, x: Tensor) -> LinearOperator:
+        return self if self.is_external else copy_with(self, matrix=matching(self.matrix, x))
 
     @staticmethod
     def _times(matrix: Tensor, x: Tensor) -> Tensor:
         if matrix.dtype != x.dtype or matrix.device != x.device:
-            dtype = torch.promote_types(matching(matrix, x).dtype, x.dtype)
-            matrix, x = matrix.to(x.device, dtype), x.to(dtype)
+            matrix = matching(matrix, x)
+            if x.is_complex() and not matrix.is_complex():
+                return torch.complex(*Matrix._times(matrix, torch.stack([x.real, x.imag])))
+            x = x.to(matrix.dtype)
         if x.ndim == 1 and not matrix.is_sparse:
             return matrix @ x
         return (matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(*x.shape[:-1], -1)
 
+    def _transposed(self) -> Tensor:
+        if not self.matrix.is_sparse:
+            return self.matrix.t()
+        return derived(self, self.matrix, "transpose", lambda: self.matrix.t().coalesce())
+
     def apply(self, x: Tensor) -> Tensor:
         if tuple(x.shape[-len(self.shape) :]) != self.shape:
             raise InputError(f"The matrix acts on shape {self.shape}, not on {tuple(x.shape)}.")
-        return self._times(self.matrix, x.flatten(-len(self.shape)))
+        x = x.flatten(-len(self.shape))
+        if self.is_external:
+            return external.product(self.matrix, x, adjoint=False)
+        return self._times(self.matrix, x)
 
     def apply_adjoint(self, y: Tensor) -> Tensor:
-        return self._times(self._transpose, y.conj()).conj().unflatten(-1, self.shape)
+        if y.shape[-1:] != (self.matrix.shape[0],):
+            raise InputError(
+                f"The matrix has {self.matrix.shape[0]} rows, but the measurement has shape "
+                f"{tuple(y.shape)}. Flatten each measurement, as in sinogram.ravel()."
+            )
+        if self.is_external:
+            return external.product(self.matrix, y, adjoint=True).unflatten(-1, self.shape)
+        return self._times(self._transposed(), y.conj()).conj().unflatten(-1, self.shape)
 
     def norm(self, x: Tensor) -> float:
-        matrix = self.matrix.detach()
-        if matrix.is_sparse or min(matrix.shape) > _LARGEST_SVD:
-            return estimate_norm(self, x)
-        precise = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
-        return float(torch.linalg.matrix_norm(precise, 2)) * (1 + 1e-12)
+        if self.is_external or self.matrix.is_sparse or min(self.matrix.shape) > _LARGEST_SVD:
+            return estimate_norm(self, x.new_zeros(self.shape))
+        precise = torch.promote_types(self.matrix.dtype, torch.float64)
+        matrix = moved(self.matrix.detach(), "cpu", precise)
+        return float(torch.linalg.matrix_norm(matrix, 2)) * (1 + 1e-12)

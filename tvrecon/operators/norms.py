@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 import torch
 from scipy.linalg import eigvalsh_tridiagonal
 from torch import Tensor
 
+from tvrecon._util.devices import full_precision
 from tvrecon.errors import InputError
 from tvrecon.operators.base import LinearOperator
 
 _SHORTFALL = 0.1  # of the largest eigenvalue, which the margin makes up for
 _FAILURE_PROBABILITY = 1e-9
-_ADJOINT_TOLERANCE = 1e-3
+_ROUNDING = 1e-3  # a relative error that float32 does not reach, even in long sums
+_LARGEST_MISMATCH = 0.7  # ASTRA's projectors differ by up to 0.3, unrelated maps by 1.4.
+_LARGEST_SCALING = 0.2  # by which another library's adjoint may be a multiple of the true one
+_PROBES = 4  # vectors on each side, whose 16 products give the mismatch to about a quarter
 
 
 def random_like(x: Tensor, seed: int) -> Tensor:
     """Gaussian entries that do not depend on the device, and leave torch's own generator alone."""
     generator = torch.Generator().manual_seed(seed)
-    return torch.randn(x.shape, dtype=x.dtype, generator=generator).to(x.device)
+    return torch.randn(x.shape, dtype=x.dtype, generator=generator, device="cpu").to(x.device)
 
 
 def _inner(a: Tensor, b: Tensor) -> float:
@@ -40,7 +45,8 @@ def estimate_norm(operator: LinearOperator, x: Tensor) -> float:
     current, previous = current / current.norm(), torch.zeros_like(current)
     diagonal, beside = [], [0.0]
     for _ in range(steps):
-        image = operator.apply_adjoint(operator.apply(current))
+        with full_precision(x.device):
+            image = operator.apply_adjoint(operator.apply(current))
         image = image if x.is_complex() else image.real
         diagonal.append(_inner(current, image))
         if diagonal[0] == 0:
@@ -57,22 +63,68 @@ def estimate_norm(operator: LinearOperator, x: Tensor) -> float:
 
 @torch.no_grad()
 def check_adjoint(operator: LinearOperator, x: Tensor) -> None:
-    """Raise unless ``<Au, v> = <u, A*v>`` on random vectors shaped like ``x``."""
-    u = random_like(x, seed=1)
-    image = operator.apply(u)
-    # Half of v is Au itself: a wrong factor would hardly show on independent vectors.
-    noise = random_like(image, seed=2)
-    v = image + noise * (image.abs().square().mean().sqrt())
-    back = operator.apply_adjoint(v)
-    if back.shape != x.shape:
+    """Raise if the operator is not linear or its adjoint is wrong; warn if that is approximate.
+
+    For independent Gaussian u and v, the mean square of ``<Au, v> - <u, Bv>`` is the squared
+    Frobenius norm of ``B - A*``. The mismatch is that norm, relative to the norm of A.
+    """
+    tolerance = max(_ROUNDING, 10 * torch.finfo(x.dtype).eps)
+    with full_precision(x.device):
+        inputs = [random_like(x, seed) for seed in range(1, 1 + _PROBES)]
+        images = [operator.apply(u) for u in inputs]
+        combined = operator.apply(inputs[0] - 2 * inputs[1])
+        duals = [random_like(images[0], _PROBES + seed) for seed in range(1, 1 + _PROBES)]
+        backs = [operator.apply_adjoint(v) for v in duals]
+    if backs[0].shape != x.shape:
         raise InputError(
             f"The operator takes shape {tuple(x.shape)}, but its adjoint returns "
-            f"{tuple(back.shape)}. Correct the adjoint, or leave it to autograd."
+            f"{tuple(backs[0].shape)}. Correct the adjoint, or leave it to autograd."
         )
-    left, right = _inner(image, v), _inner(u, back)
-    if not abs(left - right) <= _ADJOINT_TOLERANCE * abs(left):
+    if not (combined - images[0] + 2 * images[1]).abs().max() <= tolerance * combined.abs().max():
         raise InputError(
-            f"The operator is not linear, or its adjoint is wrong: <Au, v> = {left:.6g} but "
-            f"<u, A*v> = {right:.6g}. tvrecon.operators.Linear(function, shape) derives the "
-            "exact adjoint by autograd."
+            "The operator is not linear: A(u - 2v) differs from Au - 2Av, or is not finite. "
+            "Take any offset, clipping or noise out of it."
         )
+    left, right = _products(images, duals), _products(inputs, backs)
+    if not (left.any() or right.any()):
+        return
+    mismatch = float((left - right).norm() / left.norm())
+    if mismatch <= tolerance:
+        return
+    factor = float(left @ right / (left @ left))
+    is_multiple = (factor * left - right).norm() <= tolerance / 10 * right.norm()
+    # A multiple is a slip with an exact cure, at least in code that the user can change.
+    limit = _LARGEST_SCALING * operator.is_external if is_multiple else _LARGEST_MISMATCH
+    if not mismatch <= limit:
+        fault = f"is {factor:.6g} times" if is_multiple else f"differs by {mismatch:.0%} from"
+        raise InputError(
+            f"The operator's adjoint is wrong: it {fault} the true one. Correct it, or let "
+            "tvrecon.operators.Linear(function, shape) derive it by autograd."
+        )
+    warnings.warn(
+        f"The operator's adjoint is only approximate: the mismatch is about {100 * mismatch:.2g}% "
+        "of its norm. The result is then near the minimiser, not at it. For that, use a matched "
+        "pair of projectors.",
+        stacklevel=2,
+    )
+
+
+def _products(rows: list[Tensor], columns: list[Tensor]) -> Tensor:
+    """Every real inner product of a row with a column, in one read from the device."""
+    products = [(row.conj() * column).real.sum() for row in rows for column in columns]
+    return torch.stack(products).cpu().double()
+
+
+@torch.no_grad()
+def check_samples_stay_apart(operator: LinearOperator, x: Tensor) -> None:
+    """Raise if one sample of the batch ``x`` leaks into the measurement of another."""
+    for sample in {0, len(x) - 1} if len(x) > 1 else ():
+        probe = torch.zeros_like(x)
+        probe[sample] = random_like(x[0], seed=0)
+        with full_precision(x.device):
+            sizes = operator.apply(probe).abs().reshape(len(x), -1).amax(1).cpu()
+        if sizes.sum() - sizes[sample] > _ROUNDING * sizes[sample]:
+            raise InputError(
+                "The operator mixes the samples of the batch. For a stack of kernels, one for "
+                "each sample, say how many axes each has: Blur(kernels, ndim=2)."
+            )

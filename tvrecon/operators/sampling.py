@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tvrecon._util.arrays import Array, to_tensor
+from tvrecon._util.devices import moved
 from tvrecon.errors import InputError
-from tvrecon.operators.base import LinearOperator, matching
+from tvrecon.operators.base import LinearOperator, described, matching
+from tvrecon.operators.held import copy_with
 
 
 def _weights(mask: Array, name: str) -> Tensor:
@@ -39,10 +42,18 @@ class Mask(LinearOperator):
     def __init__(self, mask: Array) -> None:
         self.mask = _weights(mask, "mask")
 
+    def __repr__(self) -> str:
+        return f"Mask({described(self.mask)})"
+
+    def for_solving(self, x: Tensor) -> LinearOperator:
+        return copy_with(self, mask=matching(self.mask, x))
+
     def apply(self, x: Tensor) -> Tensor:
         _require_fit(self.mask, x, "mask")
         mask = matching(self.mask, x)
-        return torch.where(mask == 0, 0, x) * mask
+        # A mask that is learned needs the values under its zeros, wherever they are finite.
+        ignored = (mask == 0) & ~x.isfinite() if mask.requires_grad else mask == 0
+        return torch.where(ignored, 0, x) * mask
 
     def apply_adjoint(self, y: Tensor) -> Tensor:
         return self.apply(y)
@@ -64,6 +75,9 @@ class Downsample(LinearOperator):
         self.factors = tuple(factor) if isinstance(factor, Sequence) else (factor, factor)
         if not all(isinstance(f, numbers.Integral) and f >= 1 for f in self.factors):
             raise InputError(f"A downsampling factor must be a whole number >= 1, not {factor!r}.")
+
+    def __repr__(self) -> str:
+        return f"Downsample({self.factors})"
 
     def apply(self, x: Tensor) -> Tensor:
         for axis, factor in enumerate(self.factors, -len(self.factors)):
@@ -98,27 +112,88 @@ class FourierSampling(LinearOperator):
     Parameters
     ----------
     mask : array or Tensor
-        1 where a frequency is measured. It broadcasts, so a row of columns will do.
+        1 where a frequency is measured. It broadcasts over the measurement, so a row of columns
+        will do. With coils, (B, 1, 1, W) and (B, 1, W) are both one mask for each sample.
     coils : array or Tensor, optional
-        Complex sensitivities of shape (coils, *space), which add that axis to the measurement.
+        Complex sensitivities of shape (coils, *space), which add that axis to the measurement;
+        or (B, coils, *space), a set for each sample.
     ndim : int
         How many trailing axes are transformed.
     centered : bool
         The zero frequency, and the image's origin, are in the middle, as MRI data has them.
         False is the order of ``fft2``.
+    real_pairs : bool, optional
+        fastMRI's layout: k-space and coil maps are real, with a last axis for the real and the
+        imaginary part, and the mask has a last axis of size 1. The image is complex all the same.
+        By default it is told from the coil maps.
     """
 
+    real_pairs = False
+
     def __init__(
-        self, mask: Array, coils: Array | None = None, *, ndim: int = 2, centered: bool = True
+        self,
+        mask: Array,
+        coils: Array | None = None,
+        *,
+        ndim: int = 2,
+        centered: bool = True,
+        real_pairs: bool | None = None,
     ) -> None:
+        # Both are held as they were given, so that an optimiser's or a user's changes are seen.
         self.mask, self.centered = _weights(mask, "mask"), centered
-        self.mask = self.mask.reshape((1,) * (ndim - self.mask.ndim) + tuple(self.mask.shape))
         self.coils = None if coils is None else to_tensor(coils)
         self._axes = tuple(range(-ndim, 0))
-        if self.coils is not None and (self.coils.ndim <= ndim or not self.coils.isfinite().all()):
+        if real_pairs is None:
+            real_pairs = self.coils is not None and _is_pairs(self.coils, ndim + 1)
+        self.real_pairs = real_pairs
+        maps = self.complex_coils
+        if maps is not None and (maps.ndim <= ndim or not maps.isfinite().all()):
             raise InputError(f"coils must be finite, with a coil axis before {ndim} spatial ones.")
-        # Shifts commute with a filter, so the normal operator needs only this one.
-        self._filter = self._unshifted(self.mask) ** 2
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("_filter", None)  # a copy of the mask that older pickles hold
+
+    def __repr__(self) -> str:
+        coils = None if self.coils is None else described(self.coils)
+        return (
+            f"FourierSampling({described(self.mask)}, coils={coils}, ndim={self.ndim}, "
+            f"centered={self.centered}, real_pairs={self.real_pairs})"
+        )
+
+    def for_solving(self, x: Tensor) -> LinearOperator:
+        coils = None if self.coils is None else matching(self.coils, x)
+        return copy_with(self, mask=matching(self.mask, x), coils=coils)
+
+    @property
+    def ndim(self) -> int:
+        """How many trailing axes are transformed."""
+        return len(self._axes)
+
+    @property
+    def complex_coils(self) -> Tensor | None:
+        """The coil maps as (..., coils, *space), whatever layout they were given in."""
+        if self.coils is not None and self.real_pairs and _is_pairs(self.coils, self.ndim + 1):
+            return _from_pairs(self.coils)
+        return self.coils
+
+    @property
+    def plain_mask(self) -> Tensor:
+        """The mask without fastMRI's last axis, and with at least the transformed ones."""
+        mask = self.mask
+        if self.real_pairs and mask.ndim > self.ndim and mask.shape[-1] == 1:
+            mask = mask.squeeze(-1)
+        return mask.reshape((1,) * (self.ndim - mask.ndim) + tuple(mask.shape))
+
+    def mask_for(self, spectra: Tensor) -> Tensor:
+        """The mask, shaped to multiply complex k-space like ``spectra``."""
+        mask, extra_axes = self.plain_mask, spectra.ndim - self.ndim - 1
+        is_stack = self.coils is not None and mask.ndim == self.ndim + 1 and extra_axes > 0
+        if is_stack and len(mask) == len(spectra):
+            # Broadcasting would hand them to the coils, which all see the same frequencies.
+            mask = mask.reshape(len(mask), *[1] * extra_axes, *mask.shape[1:])
+        _require_fit(mask, spectra, "mask")
+        return matching(mask, spectra)
 
     def _shifted(self, x: Tensor) -> Tensor:
         return torch.fft.fftshift(x, self._axes) if self.centered else x
@@ -127,44 +202,78 @@ class FourierSampling(LinearOperator):
         return torch.fft.ifftshift(x, self._axes) if self.centered else x
 
     def _to_coils(self, x: Tensor) -> Tensor:
-        if self.coils is None:
+        coils, axis = self.complex_coils, -self.ndim - 1
+        if coils is None:
             return x
-        _require_fit(self.coils.select(-len(self._axes) - 1, 0), x, "coil map")
-        return x.unsqueeze(-len(self._axes) - 1) * matching(self.coils, x)
+        if x.ndim == self.ndim + 2 and x.shape[1] == 1:
+            stacks = [t for t in (coils, self.plain_mask) if t.ndim == x.ndim and len(t) > 1]
+            x = x.squeeze(1) if stacks else x  # The coils take the place of the one channel.
+        _require_fit(coils.select(axis, 0), x, "coil map")
+        return x.unsqueeze(axis) * matching(coils, x)
 
     def _from_coils(self, images: Tensor) -> Tensor:
-        if self.coils is None:
+        coils = self.complex_coils
+        if coils is None:
             return images
-        _require_fit(self.coils, images, "coil map")
-        return (images * matching(self.coils, images).conj()).sum(-len(self._axes) - 1)
+        _require_fit(coils, images, "coil map")
+        return (images * matching(coils, images).conj()).sum(-self.ndim - 1)
+
+    def _filter(self, images: Tensor) -> Tensor:
+        """Shifts commute with a filter, so the normal operator needs only the mask's."""
+        return self._unshifted(self.mask_for(images)) ** 2
 
     def _filtered(self, x: Tensor, gain: Tensor) -> Tensor:
         return torch.fft.ifftn(torch.fft.fftn(x, dim=self._axes) * gain, dim=self._axes)
 
+    def _complex(self, y: Tensor) -> Tensor:
+        """A measurement as complex numbers."""
+        is_pairs = _is_pairs(y, self.ndim)
+        if self.real_pairs and not (is_pairs or y.is_complex()):
+            raise InputError(f"k-space needs a last axis of size 2, not shape {tuple(y.shape)}.")
+        if is_pairs and not self.real_pairs:
+            raise InputError(
+                f"k-space of shape {tuple(y.shape)} seems to hold real and imaginary parts on its "
+                "last axis, as in fastMRI. Give FourierSampling real_pairs=True."
+            )
+        return _from_pairs(y) if is_pairs else y
+
     def apply(self, x: Tensor) -> Tensor:
         images = self._to_coils(x)
-        _require_fit(self.mask, images, "mask")
-        spectrum = torch.fft.fftn(self._unshifted(images), dim=self._axes, norm="ortho")
-        return self._shifted(spectrum) * matching(self.mask, x)
+        mask = self.mask_for(images)
+        spectra = torch.fft.fftn(self._unshifted(images), dim=self._axes, norm="ortho")
+        spectra = self._shifted(spectra) * mask
+        return torch.view_as_real(spectra) if self.real_pairs else spectra
 
     def apply_adjoint(self, y: Tensor) -> Tensor:
-        _require_fit(self.mask, y, "mask")
-        spectrum = self._unshifted(y * matching(self.mask, y))
+        y = self._complex(y)
+        spectra = self._unshifted(y * self.mask_for(y))
         return self._from_coils(
-            self._shifted(torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho"))
+            self._shifted(torch.fft.ifftn(spectra, dim=self._axes, norm="ortho"))
         )
 
     def normal(self, x: Tensor) -> Tensor:
-        return self._from_coils(self._filtered(self._to_coils(x), matching(self._filter, x)))
+        images = self._to_coils(x)
+        return self._from_coils(self._filtered(images, self._filter(images)))
 
     def resolvent(self, z: Tensor, step: Tensor) -> Tensor | None:
         if self.coils is not None or not z.is_complex():
             return None
-        return self._filtered(z, 1 / (1 + step * matching(self._filter, z)))
+        return self._filtered(z, 1 / (1 + step * self._filter(z)))
 
     def norm(self, x: Tensor) -> float:
-        largest = float(self.mask.detach().abs().max())
-        if self.coils is None:
+        largest, coils = float(self.mask.detach().abs().max()), self.complex_coils
+        if coils is None:
             return largest
-        energy = self.coils.detach().abs().double().square().sum(-len(self._axes) - 1)
+        energy = (
+            moved(coils.detach().abs(), coils.device, torch.float64).square().sum(-self.ndim - 1)
+        )
         return largest * math.sqrt(energy.max()) * (1 + 1e-6)
+
+
+def _is_pairs(values: Tensor, axes: int) -> bool:
+    """Whether these are complex numbers with at least ``axes`` axes, stored as two reals."""
+    return not values.is_complex() and values.ndim > axes and values.shape[-1] == 2
+
+
+def _from_pairs(values: Tensor) -> Tensor:
+    return torch.complex(*values.to(torch.promote_types(values.dtype, torch.float32)).unbind(-1))

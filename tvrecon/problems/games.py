@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 from tvrecon._util.arrays import Array, to_tensor
+from tvrecon._util.devices import moved
 from tvrecon.functions import Quadratic
 from tvrecon.operators import Matrix
 from tvrecon.problems.saddle import SaddleProblem
@@ -18,7 +19,9 @@ class QuadraticGame(SaddleProblem):
 
     def __init__(self, matrix: Array, mu: float) -> None:
         matrix = to_tensor(matrix)
-        self.matrix = matrix if matrix.is_floating_point() else matrix.double()
+        self.matrix = (
+            matrix if matrix.is_floating_point() else moved(matrix, matrix.device, torch.float64)
+        )
         self.mu = mu
         operator, quadratic = Matrix(self.matrix), Quadratic(mu) if mu else None
         y0, x0 = (self.matrix.new_ones(size) for size in matrix.shape)
@@ -30,8 +33,8 @@ class QuadraticGame(SaddleProblem):
     ) -> QuadraticGame:
         """A Gaussian matrix, scaled to the given norm."""
         generator = torch.Generator().manual_seed(seed)
-        matrix = torch.randn(size, size, dtype=torch.float64, generator=generator)
-        return cls((matrix * norm / torch.linalg.matrix_norm(matrix, 2)).to(device), mu)
+        matrix = torch.randn(size, size, dtype=torch.float64, generator=generator, device="cpu")
+        return cls(moved(matrix * norm / torch.linalg.matrix_norm(matrix, 2), device), mu)
 
 
 class MatrixGame(QuadraticGame):
@@ -43,5 +46,7 @@ class MatrixGame(QuadraticGame):
     @classmethod
     def appendix(cls, epsilon: float = 1e-4, *, device: str = "cpu") -> MatrixGame:
         """The nearly singular 3 x 3 game on which the last iterate of CP almost cycles."""
-        matrix = torch.tensor(_APPENDIX_MATRIX, dtype=torch.float64, device=device)
-        return cls(matrix + epsilon * torch.eye(3, dtype=torch.float64, device=device))
+        matrix = torch.tensor(_APPENDIX_MATRIX, dtype=torch.float64, device="cpu")
+        return cls(
+            moved(matrix + epsilon * torch.eye(3, dtype=torch.float64, device="cpu"), device)
+        )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tvrecon._util.arrays import Array, to_tensor
+from tvrecon._util.devices import moved
 from tvrecon.errors import InputError
 from tvrecon.functions import L1Norm, Quadratic, Simplex
 from tvrecon.geometry import Entropy, Euclidean
@@ -36,8 +37,8 @@ def _system(matrix: Array, b: Array) -> tuple[Tensor, Tensor]:
             f"Give an (m, n) matrix and m values, not shapes {tuple(matrix.shape)} and "
             f"{tuple(b.shape)}."
         )
-    matrix = matrix if matrix.is_floating_point() else matrix.double()
-    return matrix, b.to(matrix)
+    matrix = matrix if matrix.is_floating_point() else moved(matrix, matrix.device, torch.float64)
+    return matrix, moved(b, matrix.device, matrix.dtype)
 
 
 class SimplexLeastSquares(SaddleProblem):
@@ -72,7 +73,7 @@ class SimplexLeastSquares(SaddleProblem):
     ) -> SimplexLeastSquares:
         """A square system with standard normal entries, or uniform ones in (-1, 1)."""
         matrix, b = _random_system(size, distribution, seed)
-        return cls(torch.as_tensor(matrix, device=device), b, geometry)
+        return cls(moved(to_tensor(matrix), device), b, geometry)
 
 
 class ElasticNet(SaddleProblem):
@@ -105,4 +106,4 @@ class ElasticNet(SaddleProblem):
     ) -> ElasticNet:
         """A square system with standard normal entries, or uniform ones in (-1, 1)."""
         matrix, b = _random_system(size, distribution, seed)
-        return cls(torch.as_tensor(matrix, device=device), b, l1, mu)
+        return cls(moved(to_tensor(matrix), device), b, l1, mu)
