@@ -17,9 +17,9 @@ _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 def has_float64(device: Device) -> bool:
     """Whether the device computes in float64. Apple's MPS and some of Intel's GPUs do not."""
     device = torch.device(device)
-    if device.type in ("cpu", "meta") or torch.compiler.is_compiling():
-        return True  # A trace cannot ask. Traced code wants float64 only if it was given some.
-    return _computes_in_float64(device)
+    if torch.compiler.is_compiling():  # A trace has no device to ask.
+        return device.type != "mps"
+    return device.type in ("cpu", "meta") or _computes_in_float64(device)
 
 
 @functools.cache

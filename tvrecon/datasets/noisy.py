@@ -18,7 +18,7 @@ class NoisyImages(Dataset[tuple[Tensor, Tensor]]):
     """Items are ``(noisy, clean)``, each of shape (channels, height, width).
 
     An image's noise depends on the seed and on its name alone: not on the order, on the other
-    images, or on the DataLoader's worker.
+    images, or on the DataLoader's worker. So it is the same in every epoch, as a test set needs.
 
     Parameters
     ----------
@@ -32,6 +32,9 @@ class NoisyImages(Dataset[tuple[Tensor, Tensor]]):
     transform : callable, optional
         Applied to the clean tensor before the noise, such as a torchvision crop.
     dtype : torch.dtype
+    fresh_noise : bool
+        Draw other noise each time that an item is read, as training needs. Like torchvision's
+        random transforms it follows ``torch.manual_seed``, and differs between workers.
 
     Examples
     --------
@@ -39,6 +42,8 @@ class NoisyImages(Dataset[tuple[Tensor, Tensor]]):
     >>> noisy.shape
     torch.Size([1, 512, 512])
     """
+
+    fresh_noise = False
 
     def __init__(
         self,
@@ -49,9 +54,10 @@ class NoisyImages(Dataset[tuple[Tensor, Tensor]]):
         color: bool = False,
         transform: Callable[[Tensor], Tensor] | None = None,
         dtype: torch.dtype = torch.float32,
+        fresh_noise: bool = False,
     ) -> None:
         self.noise_std, self.seed, self.color = noise_std, seed, color
-        self.transform, self.dtype = transform, dtype
+        self.transform, self.dtype, self.fresh_noise = transform, dtype, fresh_noise
         self.paths: list[Path] = []
         for source in [images] if isinstance(images, str | Path) else images:
             if source in NAMES or not Path(source).is_dir():
@@ -60,6 +66,12 @@ class NoisyImages(Dataset[tuple[Tensor, Tensor]]):
                 self.paths += found
             else:
                 raise InputError(f"There are no images in {source}.")
+
+    def __repr__(self) -> str:
+        return (
+            f"NoisyImages({len(self)} images, noise_std={self.noise_std}, seed={self.seed}, "
+            f"color={self.color}, fresh_noise={self.fresh_noise})"
+        )
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -71,5 +83,6 @@ class NoisyImages(Dataset[tuple[Tensor, Tensor]]):
         clean = (clean.movedim(-1, 0) if has_colour else clean[None]).contiguous()
         if self.transform is not None:
             clean = self.transform(clean)
-        noisy = add_noise(clean.numpy(), self.noise_std, self.seed, key=path.name)
+        draw = int(torch.randint(2**62, (), device="cpu")) if self.fresh_noise else 0
+        noisy = add_noise(clean.numpy(), self.noise_std, self.seed + draw, key=path.name)
         return torch.from_numpy(noisy).to(self.dtype), clean.to(self.dtype)

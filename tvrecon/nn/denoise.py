@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as checkpointed
 
 from tvrecon._util import checks
-from tvrecon._util.arrays import astype, dtype_name, result_dtype
+from tvrecon._util.arrays import as_float, astype, dtype_name, result_dtype
 from tvrecon._util.checks import Bounds
 from tvrecon.autograd.custom_op import solve_tensors
 from tvrecon.backends import table
@@ -21,18 +21,19 @@ from tvrecon.backends.tensor import first_iterates, leading_step
 from tvrecon.errors import InputError
 from tvrecon.solvers.schedule import denoising_steps
 from tvrecon.tv.layout import CHANNEL_MODES, Layout
+from tvrecon.tv.statistics import thresholds
 from tvrecon.tv.task import Task, TVModel
 
 _UNROLLED_ITERATIONS = 100
 
 
 def require_batch(x: Tensor) -> None:
-    if not isinstance(x, Tensor) or x.ndim not in (4, 5) or x.is_complex():
+    if not isinstance(x, Tensor) or x.ndim not in (4, 5):
         found = (
             f"{x.dtype} of shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
         )
         raise InputError(
-            f"The input must be a real tensor (B, C, H, W) or (B, C, D, H, W), not {found}. "
+            f"The input must be a tensor (B, C, H, W) or (B, C, D, H, W), not {found}. "
             "For one image, add axes with x[None, None]."
         )
 
@@ -92,7 +93,7 @@ class TVDenoise(nn.Module):
         checks.require_choice("A layer's regularizer", regularizer, ("tv", "huber"))
         TVModel.from_arguments((), bounds=bounds, regularizer=regularizer, huber_delta=huber_delta)
         checks.require_count("iterations", iterations, 0)
-        if gradient == "unrolled" and (tol or backend == "fused"):
+        if gradient == "unrolled" and (tol or backend in ("fused", "triton")):
             raise InputError(
                 "Unrolling runs a fixed number of torch steps: give iterations, and no tol or "
                 "backend."
@@ -133,6 +134,8 @@ class TVDenoise(nn.Module):
 
         ``weight`` is a number, one per sample of shape (B,), or a tensor with the axes of x that
         broadcasts. One per channel needs ``channels="separate"``.
+
+        A complex image's real and imaginary parts share one norm, so its phase makes no difference.
         """
         require_batch(x)
         weight = self.weight if weight is None else weight
@@ -150,6 +153,8 @@ class TVDenoise(nn.Module):
             result = solve_tensors(task, replace(self.settings, group=layout.group)).x
         else:
             result = self._unrolled(task.converted(lambda array: array.to(task.data.dtype)))
+        if x.is_complex():
+            result = torch.complex(*result.chunk(2, 1))
         return astype(layout.from_task(result), result_dtype(dtype_name(x)))
 
     def _task(self, x: Tensor, weight: float | Tensor) -> tuple[Layout, Task]:
@@ -161,7 +166,13 @@ class TVDenoise(nn.Module):
             regularizer=self.regularizer,
             huber_delta=self.huber_delta,
         )
-        return layout, layout.task(x, weight, model)
+        if not x.is_complex():
+            return layout, layout.task(x, weight, model)
+        if model.bounded or model.opponent:
+            raise InputError("A complex image has neither bounds nor channels='rgb'.")
+        values = layout.to_task(as_float(x))
+        data = torch.cat([values.real, values.imag], 1)
+        return layout, Task(data, layout.task_weight(weight, data), model, thresholds(model, data))
 
     def _unrolled(self, task: Task) -> Tensor:
         dual_scale = task.norm**-2
@@ -194,7 +205,13 @@ class TVDenoise(nn.Module):
             if weight.numel() == 1 and not weight.is_meta
             else tuple(weight.shape)
         )
-        return f"weight={shown}, learnable={self.learnable}, gradient={self.gradient!r}"
+        settings = [f"weight={shown}, learnable={self.learnable}, gradient={self.gradient!r}"]
+        values = vars(self) | vars(self.settings) | {"iterations": self.settings.max_iter}
+        values["tol"] = self.settings.tol or None
+        for name, default in (TVDenoise.__init__.__kwdefaults__ or {}).items():
+            if name not in ("learnable", "gradient") and repr(values[name]) != repr(default):
+                settings.append(f"{name}={values[name]!r}")
+        return ", ".join(settings)
 
 
 def _initial_weight(weight: Any, *, positive: bool) -> Tensor:

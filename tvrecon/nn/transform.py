@@ -32,6 +32,10 @@ class DenoiseTransform(v2.Transform):
         self.weight, self.options = weight, options
         self._denoised(torch.zeros(3, 1, 1))  # Wrong options show here, and not in a worker.
 
+    def extra_repr(self) -> str:
+        settings = {"weight": self.weight} | self.options
+        return ", ".join(f"{name}={value!r}" for name, value in settings.items())
+
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
             return self._denoised_picture(inpt)

@@ -51,6 +51,13 @@ class LinearOperator(Holder, ABC):
         """``(I + step A*A)^-1 z``, if that has a closed form."""
         return None
 
+    def sample_norms(self, x: Tensor) -> Tensor | None:
+        """`norm` for each sample of the batch ``x``, or one for all, if it has a closed form.
+
+        It stays on the device, and autograd can follow it.
+        """
+        return None
+
     def tensors(self) -> dict[str, Tensor]:
         """The tensors among its attributes, and in the operators and modules there, by name."""
         return held_tensors(self)
@@ -139,6 +146,11 @@ def matching(parameter: Tensor, x: Tensor) -> Tensor:
     return moved(parameter, x.device, dtype)
 
 
+def largest_per_sample(values: Tensor, batch: Tensor) -> Tensor:
+    """Of values that broadcast over a batch; a single one if the samples share them."""
+    return values.reshape(len(values) if values.ndim == batch.ndim else 1, -1).amax(1)
+
+
 def described(tensor: Tensor) -> str:
     """A tensor in a few words, for printing an operator."""
     kind = "Parameter" if isinstance(tensor, nn.Parameter) else "Tensor"
@@ -171,3 +183,7 @@ class Composition(LinearOperator):
 
     def norm(self, x: Tensor) -> float:
         return self.outer.norm(self.inner.apply(x)) * self.inner.norm(x)
+
+    def sample_norms(self, x: Tensor) -> Tensor | None:
+        inner, outer = self.inner.sample_norms(x), self.outer.sample_norms(self.inner.apply(x))
+        return None if inner is None or outer is None else inner * outer

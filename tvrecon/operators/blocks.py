@@ -25,6 +25,9 @@ class Identity(LinearOperator):
     def norm(self, x: Tensor) -> float:
         return 1.0
 
+    def sample_norms(self, x: Tensor) -> Tensor:
+        return x.real.new_ones(1)
+
     def diagonal(self, x: Tensor) -> Tensor:
         return x.real.new_ones(())
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from tvrecon._util.arrays import Array, to_numpy, to_tensor
 from tvrecon._util.devices import moved
 from tvrecon.errors import InputError
-from tvrecon.operators.base import LinearOperator, described, matching
+from tvrecon.operators.base import LinearOperator, described, largest_per_sample, matching
 from tvrecon.operators.held import copy_with, derived
 
 Boundary = Literal["reflect", "circular", "valid"]
@@ -52,7 +52,8 @@ class Blur(LinearOperator):
             raise InputError(
                 f"boundary must be 'reflect', 'circular' or 'valid', not {boundary!r}."
             )
-        if not kernel.ndim or kernel.is_complex() or not (kernel.isfinite().all() and kernel.any()):
+        is_usable = torch.compiler.is_compiling() or (kernel.isfinite().all() and kernel.any())
+        if not kernel.ndim or kernel.is_complex() or not is_usable:
             raise InputError(
                 "A blur's kernel must be an array of real, finite numbers, not all zero."
             )
@@ -187,13 +188,10 @@ class Blur(LinearOperator):
     @property
     def _is_mirrored(self) -> bool:
         """Whether blurring commutes with the mirroring at the edges."""
-        if self.boundary != "reflect" or self.kernel.requires_grad:
-            return False
-        # A traced graph would go on assuming it, and a device would stall to tell each time.
-        can_ask = not torch.compiler.is_compiling() and (
-            self.kernel.is_cpu or not self.kernel.is_inference()
-        )
-        return can_ask and self.is_symmetric
+        # A traced graph would go on assuming it, and a device would have to be awaited to tell.
+        can_tell = self.kernel.is_cpu and not torch.compiler.is_compiling()
+        is_fixed = not self.kernel.requires_grad
+        return self.boundary == "reflect" and can_tell and is_fixed and self.is_symmetric
 
     def apply(self, x: Tensor) -> Tensor:
         self._check(x)
@@ -271,6 +269,18 @@ class Blur(LinearOperator):
         kernel = moved(self.kernel.detach(), "cpu", torch.float64)
         precise = copy_with(self, kernel=kernel)
         return float(precise._norms(x.shape[-self.ndim :]).max()) * (1 + 1e-12)
+
+    def sample_norms(self, x: Tensor) -> Tensor:
+        self._check(x)
+        for axis in range(x.ndim - self.ndim, min(2, x.ndim - 2)):  # convolved, yet not spatial
+            if self.kernel.shape[axis - x.ndim] > 1 and (axis == 0 or x.shape[axis] == 1):
+                raise InputError(
+                    f"A kernel of shape {tuple(self.kernel.shape)} would be convolved across the "
+                    f"samples or channels of shape {tuple(x.shape)}. For one kernel for each "
+                    "sample give shape (B, 1, h, w), or (B, C, h, w) and ndim=2."
+                )
+        beside = copy_with(self, kernel=matching(self.kernel, x))
+        return largest_per_sample(beside._norms(x.shape[-self.ndim :]), x)
 
     def _norms(self, space: tuple[int, ...]) -> Tensor:
         """A bound for each kernel of the stack, with size 1 along the convolved axes."""

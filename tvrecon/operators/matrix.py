@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tvrecon._util.arrays import is_tensor, to_tensor
-from tvrecon._util.devices import moved
+from tvrecon._util.devices import moved, without_autocast
 from tvrecon.errors import InputError
 from tvrecon.operators import external
 from tvrecon.operators.base import LinearOperator, described, matching
@@ -75,9 +75,10 @@ class Matrix(LinearOperator):
             if x.is_complex() and not matrix.is_complex():
                 return torch.complex(*Matrix._times(matrix, torch.stack([x.real, x.imag])))
             x = x.to(matrix.dtype)
-        if x.ndim == 1 and not matrix.is_sparse:
-            return matrix @ x
-        return (matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(*x.shape[:-1], -1)
+        with without_autocast(x.device):
+            if x.ndim == 1 and not matrix.is_sparse:
+                return matrix @ x
+            return (matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(*x.shape[:-1], -1)
 
     def _transposed(self) -> Tensor:
         if not self.matrix.is_sparse:

@@ -13,13 +13,18 @@ from torch import Tensor
 from tvrecon._util.arrays import Array, to_tensor
 from tvrecon._util.devices import moved
 from tvrecon.errors import InputError
-from tvrecon.operators.base import LinearOperator, described, matching
+from tvrecon.operators.base import LinearOperator, described, largest_per_sample, matching
 from tvrecon.operators.held import copy_with
+
+
+def _is_finite(values: Tensor) -> bool:
+    # An operator may be built at each step of a compiled model, whose values cannot be read.
+    return torch.compiler.is_compiling() or bool(values.isfinite().all())
 
 
 def _weights(mask: Array, name: str) -> Tensor:
     weights = to_tensor(mask)
-    if weights.is_complex() or not weights.isfinite().all():
+    if weights.is_complex() or not _is_finite(weights):
         raise InputError(f"The {name} must be real and finite: 1 or True where a value is known.")
     return weights if weights.is_floating_point() else weights.float()
 
@@ -61,6 +66,9 @@ class Mask(LinearOperator):
     def norm(self, x: Tensor) -> float:
         return float(self.mask.detach().abs().max())
 
+    def sample_norms(self, x: Tensor) -> Tensor:
+        return largest_per_sample(matching(self.mask, x).abs(), x)
+
     def diagonal(self, x: Tensor) -> Tensor:
         return matching(self.mask, x) ** 2
 
@@ -101,6 +109,9 @@ class Downsample(LinearOperator):
 
     def norm(self, x: Tensor) -> float:
         return math.prod(self.factors) ** -0.5
+
+    def sample_norms(self, x: Tensor) -> Tensor:
+        return x.real.new_full((1,), self.norm(x))
 
     def resolvent(self, z: Tensor, step: Tensor) -> Tensor:
         return z - self.normal(z) * (step / (1 + step / math.prod(self.factors)))
@@ -147,7 +158,7 @@ class FourierSampling(LinearOperator):
             real_pairs = self.coils is not None and _is_pairs(self.coils, ndim + 1)
         self.real_pairs = real_pairs
         maps = self.complex_coils
-        if maps is not None and (maps.ndim <= ndim or not maps.isfinite().all()):
+        if maps is not None and (maps.ndim <= ndim or not _is_finite(maps)):
             raise InputError(f"coils must be finite, with a coil axis before {ndim} spatial ones.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -188,8 +199,8 @@ class FourierSampling(LinearOperator):
     def mask_for(self, spectra: Tensor) -> Tensor:
         """The mask, shaped to multiply complex k-space like ``spectra``."""
         mask, extra_axes = self.plain_mask, spectra.ndim - self.ndim - 1
-        is_stack = self.coils is not None and mask.ndim == self.ndim + 1 and extra_axes > 0
-        if is_stack and len(mask) == len(spectra):
+        is_stack = mask.ndim == self.ndim + 1 and extra_axes > 0 and len(mask) == len(spectra)
+        if is_stack and (self.coils is not None or spectra.shape[extra_axes] == 1):
             # Broadcasting would hand them to the coils, which all see the same frequencies.
             mask = mask.reshape(len(mask), *[1] * extra_axes, *mask.shape[1:])
         _require_fit(mask, spectra, "mask")
@@ -268,6 +279,15 @@ class FourierSampling(LinearOperator):
             moved(coils.detach().abs(), coils.device, torch.float64).square().sum(-self.ndim - 1)
         )
         return largest * math.sqrt(energy.max()) * (1 + 1e-6)
+
+    def sample_norms(self, x: Tensor) -> Tensor:
+        coils, images = self.complex_coils, self._to_coils(x)
+        largest = largest_per_sample(self.mask_for(images).abs(), images)
+        if coils is None:
+            return largest
+        coils = matching(coils, x)
+        energy = (coils * coils.conj()).real.sum(-self.ndim - 1, keepdim=True)
+        return largest * largest_per_sample(energy, images).sqrt()
 
 
 def _is_pairs(values: Tensor, axes: int) -> bool:

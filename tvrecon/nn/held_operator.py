@@ -1,0 +1,76 @@
+"""An operator inside a network: trained, saved and moved with it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tvrecon.operators.base import LinearOperator, converted
+from tvrecon.operators.held import held_tensors, map_tensors
+
+Conversion = Callable[[Tensor], Tensor]  # what Module.to, .double() and .cuda() apply
+
+
+class OperatorParameters(nn.Module):
+    """The ``nn.Parameter``s of an operator, which is no module itself."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__()
+        for name, tensor in held_tensors(operator).items():
+            if isinstance(tensor, nn.Parameter):
+                self.register_parameter(_key(name), tensor)
+            elif tensor.grad_fn is not None:
+                warnings.warn(
+                    f"The operator's {name} was computed from other tensors, and will not follow "
+                    "them as they are trained. Give the operator the nn.Parameter itself, or "
+                    "build it at each step and call net(measured, operator).",
+                    stacklevel=3,
+                )
+
+    def put_into(self, operator: LinearOperator) -> LinearOperator:
+        """The operator with what this module holds now, since torch may have swapped that."""
+        held: dict[str, Any] = self._parameters
+        return map_tensors(operator, lambda name, tensor: held.get(_key(name), tensor))
+
+    def _apply(self, fn: Conversion, recurse: bool = True) -> Any:
+        def keeping_complex(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return fn(tensor)
+            # torch would skip coil maps in .double(), and drop their phase in .to(torch.float64).
+            parts = fn(torch.view_as_real(tensor.resolve_conj()))
+            return torch.view_as_complex(parts.to(torch.promote_types(parts.dtype, torch.float32)))
+
+        return super()._apply(keeping_complex, recurse)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        # A network whose operator was not trained saved none of it.
+        if any(key.startswith(prefix) for key in state_dict):
+            super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+def _key(name: str) -> str:
+    return name.replace(".", "_")
+
+
+def with_constants_converted(operator: LinearOperator, convert: Conversion) -> LinearOperator:
+    """The operator after a module's conversion, for the tensors that are not trained.
+
+    They are not buffers, which DistributedDataParallel would overwrite with the first rank's.
+    """
+
+    def follow(_: str, tensor: Tensor) -> Tensor:
+        # What becomes of two precisions shows whether the conversion sets one.
+        half, single = (
+            convert(torch.empty(0, dtype=dtype, device=tensor.device))
+            for dtype in (torch.float16, torch.float32)
+        )
+        if tensor.requires_grad or isinstance(tensor, nn.Parameter) or single.is_meta:
+            return tensor
+        dtype = torch.promote_types(single.dtype, torch.float32)  # the least that is computed in
+        return converted(tensor, single.device, dtype if half.dtype == single.dtype else None)
+
+    return map_tensors(operator, follow)
