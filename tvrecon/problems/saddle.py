@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from tvrecon._util.arrays import per_sample
+from tvrecon._util.arrays import dtype_name, per_sample
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.functions.base import Function, Number, SmoothFunction, Zero
 from tvrecon.functions.penalties import PlusQuadratic, Quadratic
@@ -18,6 +21,8 @@ from tvrecon.operators.norms import check_adjoint
 from tvrecon.operators.wrappers import Linear
 
 ResidualForm = Literal["composite", "proximal", "scaled"]
+_TORCH_WORDS = {"half": "float16", "bfloat16": "bfloat16", "float": "float32", "double": "float64"}
+_TORCH_WORD = rf"\b({'|'.join(_TORCH_WORDS)})\b"
 
 
 class Objective:
@@ -140,7 +145,8 @@ class SaddleProblem:
         if isinstance(scale, int | float) and not scale > 0:
             raise InputError(f"scale divides the residual, so it must be positive, not {scale}.")
         if isinstance(operator, Linear) or not type(operator).__module__.startswith("tvrecon."):
-            check_adjoint(operator, x0)
+            with explaining_mixed_dtypes(x0=x0, operator=operator):
+                check_adjoint(operator, x0)
         image = operator.apply(x0)
         if y0 is not None and y0.shape != image.shape:
             raise InputError(f"y0 has shape {tuple(y0.shape)}, but A x0 has {tuple(image.shape)}.")
@@ -193,6 +199,41 @@ class SaddleProblem:
         """The primal objective ``f(x) + g*(Ax)``."""
         conjugate = self.g.whole.conjugate_terms(self.operator.apply(x))
         return self.value(self.f, x) + self.total(conjugate)
+
+
+@contextmanager
+def explaining_mixed_dtypes(
+    problem: SaddleProblem | None = None, **parts: object
+) -> Iterator[None]:
+    """Turns torch's complaint about two dtypes into one that says which parts have them.
+
+    Many mixtures work, so none is refused beforehand.
+    """
+    try:
+        yield
+    except RuntimeError as error:
+        said = {_TORCH_WORDS[word] for word in re.findall(_TORCH_WORD, str(error).lower())}
+        if len(said) < 2:
+            raise
+        if problem is not None:
+            parts = {"x0": problem.x0, "y0": problem.y0, "operator": problem.operator}
+            for side in problem.f, problem.g:
+                parts |= {f"{side.name}1": side.smooth, f"{side.name}2": side.simple}
+        held = {
+            name: [part, *getattr(part, "__dict__", {}).values()] for name, part in parts.items()
+        }
+        places = []
+        for dtype in sorted(said):
+            names = [
+                name
+                for name, values in held.items()
+                if any(isinstance(v, Tensor) and dtype_name(v) == dtype for v in values)
+            ]
+            places.append(f"{dtype} (in {', '.join(names)})" if names else dtype)
+        raise InputError(
+            f"The problem mixes {' and '.join(places)}. Give all its tensors one dtype, as with "
+            ".double()."
+        ) from error
 
 
 def kkt_residual(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -16,7 +17,12 @@ from torch import Tensor
 from tvrecon._util.arrays import to_numpy
 from tvrecon._util.registry import suggestion
 from tvrecon.errors import ConvergenceWarning, InputError
-from tvrecon.problems.saddle import SaddleProblem, duality_gap, kkt_residual
+from tvrecon.problems.saddle import (
+    SaddleProblem,
+    duality_gap,
+    explaining_mixed_dtypes,
+    kkt_residual,
+)
 from tvrecon.solvers.base import Solver, choose
 from tvrecon.solvers.names import as_solver
 
@@ -37,13 +43,14 @@ class Result:
     x, y : Tensor
     iterations : int
     status : str
-        ``"converged"``, ``"max_iter"``, ``"stopped"`` (by the callback) or ``"diverged"``.
+        ``"converged"``, ``"max_iter"``, ``"max_seconds"``, ``"stopped"`` (by the callback) or
+        ``"diverged"``.
     residual : float
         The last value of the stopping criterion.
     history : dict of lists
         One entry per check under ``"iteration"``, ``"seconds"``, ``"residual"`` and each metric.
     seconds : float
-        The time spent in the solver's steps, without measuring.
+        The time spent in the solver's set-up and steps, without measuring.
     state
         The solver's own state, from which ``resume`` goes on.
 
@@ -66,6 +73,7 @@ def solve(
     *,
     tol: float = 1e-6,
     max_iter: int = 10_000,
+    max_seconds: float | None = None,
     criterion: str | Measure = "kkt_relative",
     check_every: int = 10,
     metrics: Mapping[str, Measure] | None = None,
@@ -86,6 +94,8 @@ def solve(
     max_iter : int
         The limit, which counts the iterations of a resumed result too. Reaching it before a
         positive ``tol`` gives a `ConvergenceWarning`.
+    max_seconds : float, optional
+        A limit of the same kind on `Result.seconds`. The step that passes it is the last.
     criterion : {"kkt_relative", "kkt", "gap"} or callable ``(problem, x, y)``
     check_every : int
         Iterations between checks. Only a check waits for the device.
@@ -108,21 +118,28 @@ def solve(
     measures = {"residual": _criterion(criterion), **(metrics or {})}
     if not (tol >= 0 and max_iter >= 0 and check_every >= 1):
         raise InputError("tol and max_iter must be >= 0, and check_every >= 1.")
-    run = _Run(problem, method, resume)
-    run.judge(tol)
-    while run.running.any() and (run.iteration < max_iter or not run.history):
-        run.advance(min(max_iter, (run.iteration // check_every + 1) * check_every))
-        run.check(measures, tol)
-        if callback is not None and callback(run.result("running")):
-            return run.result("stopped")
+    if max_seconds is not None and not max_seconds > 0:
+        raise InputError(f"max_seconds must be positive, not {max_seconds}.")
+    budget = math.inf if max_seconds is None else max_seconds
+    with explaining_mixed_dtypes(problem):
+        run = _Run(problem, method, resume)
+        run.judge(tol)
+        while run.running.any() and (
+            (run.iteration < max_iter and run.seconds < budget) or not run.history
+        ):
+            run.advance(min(max_iter, (run.iteration // check_every + 1) * check_every), budget)
+            run.check(measures, tol)
+            if callback is not None and callback(run.result("running")):
+                return run.result("stopped")
+    limit, value = ("max_iter", max_iter) if run.iteration >= max_iter else ("max_seconds", budget)
     if warn and tol > 0 and run.running.any():
         warnings.warn(
-            f"Stopped at max_iter={max_iter} with a residual of {run.residual.max():.2e}, above "
-            f"tol={tol:.2e}. Raise max_iter, or resume from this result.",
+            f"Stopped at {limit}={value} with a residual of {run.residual.max():.2e}, above "
+            f"tol={tol:.2e}. Raise {limit}, or resume from this result.",
             ConvergenceWarning,
             stacklevel=2,
         )
-    return run.result("max_iter")
+    return run.result(limit)
 
 
 def _criterion(criterion: str | Measure) -> Measure:
@@ -151,8 +168,9 @@ class _Run:
         self.status = np.full(shape, "running", object)
         self.iterations, self.residual = np.zeros(shape, int), np.full(shape, np.inf)
         self.x, self.y = (earlier.x, earlier.y) if earlier else (problem.x0, problem.y0)
+        started = time.perf_counter()
         self.state = earlier.state if earlier else solver.init(problem)
-        self.seconds = earlier.seconds if earlier else 0.0
+        self.seconds = earlier.seconds if earlier else self._since(started)
         self.history = {key: list(row) for key, row in earlier.history.items()} if earlier else {}
         self.iteration = self.history["iteration"][-1] if earlier else 0
         if earlier:
@@ -162,14 +180,18 @@ class _Run:
     def running(self) -> np.ndarray:
         return np.asarray(self.status == "running")
 
-    def advance(self, iteration: int) -> None:
+    def advance(self, iteration: int, budget: float) -> None:
         started = time.perf_counter()
-        for _ in range(self.iteration, iteration):
+        deadline = started + budget - self.seconds
+        while self.iteration < iteration and time.perf_counter() < deadline:
             self.state = self.solver.step(self.problem, self.state)
+            self.iteration += 1
+        self.seconds += self._since(started)
+
+    def _since(self, started: float) -> float:
         if self.x.is_cuda:
             torch.cuda.synchronize(self.x.device)
-        self.seconds += time.perf_counter() - started
-        self.iteration = iteration
+        return time.perf_counter() - started
 
     def judge(self, tol: float) -> None:
         running = self.running
