@@ -158,9 +158,12 @@ def test_an_installed_package_adds_a_solver(here, monkeypatch):
 
 
 @pytest.mark.parametrize("name", bundled_configs())
+@pytest.mark.usefixtures("figures")
 def test_each_bundled_config_runs_at_a_small_size(name):
     config = YAML(typ="safe").load(bundled_configs()[name])
     problem = config["problem"] | {k: values[0] for k, values in config.pop("sweep", {}).items()}
+    if config.get("average"):
+        config |= {"average": ["seed"], "sweep": {"seed": [problem.pop("seed"), 9]}}
     problem |= {"image": "camera", "crop": 16} if "image" in problem else {}
     problem |= {"size": 5} if "size" in problem else {}
     config |= {"problem": problem, "stop": config["stop"] | {"max_iter": 20}}

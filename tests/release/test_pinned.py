@@ -1,6 +1,5 @@
 """Today's code against each release that scripts/pin-release has pinned in a folder here."""
 
-import csv
 import json
 import shutil
 import tarfile
@@ -112,22 +111,18 @@ def test_a_report_keeps_its_fields_and_the_files_their_pixels(path):
             assert abs(np.subtract(*pair)).max() <= 1
 
 
-def read_rows(path):
-    with path.open(encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
-
-
 @each("*/resolved.yaml")
-def test_an_experiment_reuses_its_runs(path):
+def test_an_experiment_reuses_its_runs(path, monkeypatch):
+    monkeypatch.setattr("tvrecon.experiments.reports.as_file", lambda *_: b"")  # It is slow.
     name, release = path.parent.name, path.parents[1]
     shutil.copytree(release, ".", dirs_exist_ok=True)
     runs = {run: run.read_bytes() for run in Path(name).glob("runs/*.npz")}
+    as_released = experiments.load(name).rows
     experiments.run(f"{name}.yaml", name)
-    before, now = read_rows(path.with_name("results.csv")), read_rows(Path(name, "results.csv"))
-    for old, new in zip(before, now, strict=True):
+    for old, new in zip(as_released, experiments.load(name).rows, strict=True):
         assert old.items() <= new.items()
     assert {run: run.read_bytes() for run in Path(name).glob("runs/*.npz")} == runs
-    assert len(load_config(path).solvers) == len({row["label"] for row in before})
+    assert len(load_config(path).solvers) == len({row["label"] for row in as_released})
 
 
 @each("large-job.tar.xz")

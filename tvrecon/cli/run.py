@@ -23,7 +23,7 @@ def run(
             metavar="FILE.py",
             exists=True,
             dir_okay=False,
-            help="Run this file first, to register problems and solvers.",
+            help="Run this file first, to register problems, solvers and metrics.",
         ),
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Do finished runs again.")] = False,
@@ -58,9 +58,8 @@ def run(
             box=box.SIMPLE_HEAD,
         )
         for label, cells in table.rows:
-            shown.add_row(
-                printable(label), *(Text(cell.text, "bold" if cell.best else "") for cell in cells)
-            )
+            figures = (Text(cell.text, "bold" if cell.best else "") for cell in cells)
+            shown.add_row(printable(label), *figures, style="" if cells else "italic")
         console.print(shown)
     for line in (tables.legend(outcome), *outcome.notes()):
         console.print(printable(line))

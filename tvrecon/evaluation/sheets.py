@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,7 +18,12 @@ def literal(text: str) -> str:
     return "".join(sign for sign in text if sign.isprintable() or sign == "\n").replace("$", r"\$")
 
 
-def picture_sheet(rows: Sequence[Sequence[Panel]], title: str = "", inches: float = 2.6) -> Figure:
+def picture_sheet(
+    rows: Sequence[Sequence[Panel]],
+    title: str = "",
+    inches: float = 2.6,
+    typeset: Callable[[str], str] = literal,
+) -> Figure:
     columns = max(map(len, rows))
     aspect = float(np.clip(max(row[0][1].shape[0] / row[0][1].shape[1] for row in rows), 0.3, 2))
     size = inches * columns, (inches * aspect + 0.45) * len(rows) + 0.3 * bool(title)
@@ -28,9 +33,9 @@ def picture_sheet(rows: Sequence[Sequence[Panel]], title: str = "", inches: floa
             axes.set_axis_off()
         for (caption, picture), axes in zip(row, axes_row, strict=False):
             axes.imshow(np.clip(picture, 0, 1), cmap="gray", vmin=0, vmax=1)
-            axes.set_title(literal(caption), fontsize=9)
+            axes.set_title(typeset(caption), fontsize=9)
     if title:
-        figure.suptitle(literal(title), fontsize=11)
+        figure.suptitle(typeset(title), fontsize=11)
     return figure
 
 

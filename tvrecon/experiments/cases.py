@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from tvrecon.problems.least_squares import Distribution, GeometryName
 from tvrecon.problems.saddle import SaddleProblem
 
 SUPPLIED = "seed", "device"  # A factory that has these arguments gets them from the config's top.
-IMAGE_SOURCE = "a test image's name, or a path"
+IMAGE_SOURCE = "a test image's name, a file or a folder"
 ImageSource = Annotated[str, IMAGE_SOURCE]
 Size = Annotated[int, Field(ge=1, le=20_000)]
 Bounds = tuple[float | None, float | None] | None
@@ -37,12 +37,19 @@ class Case:
         What to show as the input.
     to_image : callable
         From the problem's x to a picture shaped like the reference.
+    optimum : float, optional
+        The least value of the objective, if it is known. ``objective_gap`` then needs no long run.
+    model : dict, optional
+        If the problem is to denoise ``observed``: the arguments of `tvrecon.denoise` that state
+        it, with ``weight``. Whole denoisers can then stand beside the solvers.
     """
 
     problem: SaddleProblem
     reference: np.ndarray | Tensor | None = None
     observed: np.ndarray | Tensor | None = None
     to_image: Callable[[Tensor], Tensor] = torch.clone
+    optimum: float | None = None
+    model: dict[str, Any] | None = None
 
 
 def clean_image(image: str, color: bool, crop: int | None) -> np.ndarray:
@@ -75,7 +82,13 @@ def tv_denoising(
     problem = TVDenoising(
         noisy, weight, mu=mu, bounds=bounds, isotropic=isotropic, channels=has_colour
     )
-    return Case(problem, clean, noisy)
+    model = {
+        "weight": 1 / mu if mu else weight,
+        "bounds": bounds,
+        "isotropic": isotropic,
+        "channel_axis": 0 if has_colour else None,
+    }
+    return Case(problem, clean, noisy, model=model)
 
 
 def simplex_least_squares(

@@ -16,47 +16,50 @@ from typing import Any
 import jinja2
 from ruamel.yaml import YAML
 
-from tvrecon.evaluation.sheets import as_png
-from tvrecon.experiments import signatures, tables
+from tvrecon.experiments import markup, signatures, tables
 from tvrecon.experiments.cases import PROBLEMS, SUPPLIED
 from tvrecon.experiments.config import CONFIG_VERSION, Config
-from tvrecon.experiments.figures import case_figures
-from tvrecon.experiments.outcome import Outcome, case_title, spelled
-from tvrecon.experiments.runs import build_case
+from tvrecon.experiments.figures import as_file, group_figures, paper_style
+from tvrecon.experiments.outcome import Outcome
+from tvrecon.experiments.results import ROW_FILES, WRITTEN_FILES
+from tvrecon.experiments.spelling import latex_text, markdown_text, spelled
 from tvrecon.io.atomic import atomic_file, write_text
 from tvrecon.io.csv_table import csv_text
-from tvrecon.solvers.names import SOLVERS
 
 MOST_DRAWN_CASES = 24
-_OWN_FILE = re.compile(r"(histories|figures)/[\w.-]+\.(csv|png)")
+_OWN_FILE = re.compile(r"summary\.csv|(histories|figures)/[\w.-]+\.(csv|png|pdf|svg)")
 
 
 def write_reports(outcome: Outcome, out: Path) -> None:
-    rows, laid_out, legend = outcome.rows(), tables.make_tables(outcome), tables.legend(outcome)
-    cells = (
-        [spelled(v) if isinstance(v, tuple | Path) else v for v in row.values()] for row in rows
+    config, rows, notes = outcome.config, outcome.rows(), outcome.notes()
+    laid_out, legend, resolved = (
+        tables.make_tables(outcome),
+        tables.legend(outcome),
+        resolved_config(config),
     )
-    write_text(out / "results.csv", csv_text([list(rows[0]), *cells]))
-    resolved = resolved_config(outcome.config)
+    write_text(out / "results.csv", _csv(rows))
+    write_text(out / ROW_FILES, "\n".join(outcome.files))
     write_text(out / "resolved.yaml", resolved)
-    notes = "".join(f"- {tables.markdown_text(note)}\n" for note in outcome.notes())
-    write_text(
-        out / "tables.md", "\n".join([*map(tables.as_markdown, laid_out), legend + "\n", notes])
-    )
-    latex = [tables.as_latex(table, legend) for table in laid_out]
-    latex += [rf"{{\small {tables.latex_text(note)}\par}}" for note in outcome.notes()]
+    listed = "".join(f"- {markdown_text(note)}\n" for note in notes)
+    markdown = [*map(markup.as_markdown, laid_out), legend + "\n", listed]
+    write_text(out / "tables.md", "\n".join(markdown))
+    latex = [markup.as_latex(table, legend) for table in laid_out]
+    latex += [rf"{{\small {latex_text(note)}\par}}" for note in notes]
     write_text(out / "tables.tex", "\n".join(latex) + "\n")
 
-    figures = dict(_figures(outcome))
-    _replace_listed(out, dict(_histories(outcome)) | figures)
+    figures, previews = _figures(outcome)
+    summary = {"summary.csv": _csv(outcome.summary()).encode()} if config.average else {}
+    _replace_listed(out, dict(_histories(outcome)) | figures | summary)
+    included = [name for name in figures if not name.endswith(".svg")]  # LaTeX reads no SVG.
+    write_text(out / "report.tex", markup.latex_document(config.title, included))
     template = resources.files(__package__).joinpath("report.html.j2").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True).render(
-        title=outcome.config.title,
+        title=config.title,
         tables=laid_out,
         legend=legend,
-        notes=outcome.notes(),
-        figures={name: base64.b64encode(png).decode() for name, png in figures.items()},
-        undrawn=max(len(outcome.records) - MOST_DRAWN_CASES, 0),
+        notes=notes,
+        figures={name: base64.b64encode(png).decode() for name, png in previews.items()},
+        undrawn=max(len(outcome.groups) - MOST_DRAWN_CASES, 0),
         rows=rows,
         spelled=spelled,
         resolved=resolved,
@@ -64,8 +67,19 @@ def write_reports(outcome: Outcome, out: Path) -> None:
     write_text(out / "report.html", page)
 
 
+def _csv(rows: list[dict[str, Any]]) -> str:
+    cells = (
+        [spelled(v) if isinstance(v, tuple | Path) else v for v in row.values()] for row in rows
+    )
+    return csv_text([list(rows[0]), *cells])
+
+
 def _slug(number: int, text: str) -> str:
-    return f"{number + 1:02d}-{re.sub(r'[^A-Za-z0-9.]+', '-', text).strip('-.')[:60]}"
+    return f"{number + 1:02d}-{_file_word(text)}"
+
+
+def _file_word(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9.]+", "-", text).strip("-.")[:60]
 
 
 def _histories(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
@@ -73,27 +87,26 @@ def _histories(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
     for case, (fields, records) in enumerate(zip(config.cases(), outcome.records, strict=True)):
         for solver, (entry, record) in enumerate(zip(config.solvers, records, strict=True)):
             if record.history:
-                name = f"{_slug(case, case_title(config, fields))}_{_slug(solver, entry.label)}"
+                name = f"{_slug(case, config.case_title(fields))}_{_slug(solver, entry.label)}"
                 rows = [list(record.history), *zip(*record.history.values(), strict=True)]
                 yield f"histories/{name}.csv", csv_text(rows).encode()
 
 
-def _figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
-    config = outcome.config
-    labels = [entry.label for entry in config.solvers]
-    for number, fields in enumerate(config.cases()[:MOST_DRAWN_CASES]):
-        case = build_case(PROBLEMS[config.problem_type], config.arguments(fields), config.seed)
-        runs, title = (
-            list(zip(labels, outcome.records[number], strict=True)),
-            case_title(config, fields),
-        )
-        for kind, figure in case_figures(outcome, case, runs, title):
-            yield f"figures/{_slug(number, title)}_{kind}.png", as_png(figure)
+def _figures(outcome: Outcome) -> tuple[dict[str, bytes], dict[str, bytes]]:
+    """By name: the files in the config's format, and the same as PNG for the web page."""
+    format, files, previews = outcome.config.figure_format, {}, {}
+    with paper_style():
+        for number, group in enumerate(outcome.groups[:MOST_DRAWN_CASES]):
+            for kind, figure in group_figures(outcome, group):
+                name = f"figures/{_slug(number, group.title)}_{_file_word(kind)}.{format}"
+                previews[name] = as_file(figure, "png")
+                files[name] = previews[name] if format == "png" else as_file(figure, format)
+    return files, previews
 
 
 def _replace_listed(out: Path, files: dict[str, bytes]) -> None:
     """Write these, and remove those that an earlier config left, and no file of the user's."""
-    listing = out / "runs" / "written.txt"
+    listing = out / WRITTEN_FILES
     earlier = listing.read_text("utf-8").split() if listing.is_file() else []
     for name in earlier:
         if name not in files and _OWN_FILE.fullmatch(name):
@@ -117,12 +130,11 @@ def resolved_config(config: Config) -> str:
         "title": config.title,
         "problem": {"type": config.problem_type}
         | {k: v for k, v in problem.items() if k not in (*SUPPLIED, *config.sweep)},
-        "sweep": {
-            k: [config.arguments({k: v})[k] for v in values] for k, values in config.sweep.items()
-        },
+        "sweep": {k: [config.located(k, v) for v in values] for k, values in config.sweep.items()},
+        "average": config.average,
         "solvers": [
             {"name": s.name, "label": s.label}
-            | defaults(SOLVERS[s.name])
+            | defaults(s.factory)
             | s.options
             | ({"tune": s.tune} if s.tune else {})
             for s in config.solvers
@@ -130,7 +142,9 @@ def resolved_config(config: Config) -> str:
         "stop": {key: value for key, value in asdict(config.stop).items() if value is not None},
         "seed": config.seed,
         "device": config.device,
+        "metrics": config.metrics,
         "figures": config.figures,
+        "figure_format": config.figure_format,
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in ("tvrecon", "torch", "numpy")},
     }

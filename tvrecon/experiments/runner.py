@@ -7,13 +7,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from tvrecon.errors import InputError
-from tvrecon.experiments.cases import PROBLEMS
 from tvrecon.experiments.config import Config, load_config
-from tvrecon.experiments.outcome import Outcome, case_title
+from tvrecon.experiments.outcome import Outcome, with_objective_gap
+from tvrecon.experiments.planning import plan
 from tvrecon.experiments.reports import write_reports
 from tvrecon.experiments.runs import Record, Run, build_case
-from tvrecon.solvers.names import SOLVERS
 from tvrecon.tiling.cluster import connect, results_as_completed
 
 Progress = Callable[[int, int, str], None]
@@ -29,7 +27,8 @@ def run(
     config : str or Path
         A YAML file, or the name of a bundled config.
     out : str or Path
-        The folder for the results. Runs that it holds from the same settings are kept.
+        The folder for the results, which `load` reads. Runs that it holds from the same settings
+        are kept.
     overwrite : bool
         Do those runs again.
     scheduler : str, optional
@@ -45,48 +44,36 @@ def run_config(
     scheduler: str | None,
     progress: Progress = lambda *_: None,
 ) -> Outcome:
-    grid = _plan(config)
+    cases = plan(config)
     (out / "runs").mkdir(parents=True, exist_ok=True)
-    paths = [[out / "runs" / f"{run.fingerprint()}.npz" for run in row] for row in grid]
-    titles = [case_title(config, fields) for fields in config.cases()]
+
+    def path_of(run: Run) -> Path:
+        return out / "runs" / run.file_name
+
+    def record_of(run: Run | Record) -> Record:
+        return run if isinstance(run, Record) else Record.load(path_of(run)) or Record("lost")
+
     wanted = {
-        path: (run, f"{title}: {run.solver.label}")
-        for title, runs, row in zip(titles, grid, paths, strict=True)
-        for run, path in zip(runs, row, strict=True)
+        path_of(run): (run, f"{case.title}: {run.solver.label}")
+        for case in cases
+        for run in (*case.runs, case.reference)
+        if isinstance(run, Run)
     }
     missing = [path for path in wanted if overwrite or Record.load(path) is None]
-    kept = len(wanted) - len(missing)
-    runs = [wanted[path][0] for path in missing]
-    progress(kept, len(wanted), wanted[missing[0]][1] if missing else "")
-    for done, (index, record) in enumerate(_execute(runs, scheduler), 1):
+    there = len(wanted) - len(missing)
+    progress(there, len(wanted), wanted[missing[0]][1] if missing else "")
+    for done, (index, record) in enumerate(_execute([wanted[p][0] for p in missing], scheduler), 1):
         record.save(missing[index])
-        progress(kept + done, len(wanted), wanted[missing[done]][1] if done < len(missing) else "")
-    records = [[Record.load(path) or Record("lost") for path in row] for row in paths]
-    outcome = Outcome(config, records, kept)
+        progress(there + done, len(wanted), wanted[missing[done]][1] if done < len(missing) else "")
+
+    records = [[record_of(run) for run in case.runs] for case in cases]
+    references = [record_of(case.reference) for case in cases if case.reference]
+    for row, reference in zip(records, references, strict=False):
+        row[:] = [with_objective_gap(record, reference) for record in row]
+    files, new = [run.file_name for case in cases for run in case.runs], {p.name for p in missing}
+    outcome = Outcome(config, records, references, files, sum(name not in new for name in files))
     write_reports(outcome, out)
     return outcome
-
-
-def _plan(config: Config) -> list[list[Run]]:
-    """The runs of each case. Every case is built once, so that a bad one shows before any work."""
-    factory, grid = PROBLEMS[config.problem_type], []
-    for fields in config.cases():
-        arguments = config.arguments(fields)
-        try:
-            build_case(factory, arguments, config.seed)
-        except InputError as error:
-            raise config.document.error(("problem",), str(error)) from None
-        problem, keep = (
-            (config.problem_type, factory, arguments, config.seed),
-            "iterates" in config.figures,
-        )
-        grid.append(
-            [
-                Run(*problem, entry, SOLVERS[entry.name], config.stop, keep)
-                for entry in config.solvers
-            ]
-        )
-    return grid
 
 
 def _execute(runs: list[Run], scheduler: str | None) -> Iterator[tuple[int, Record]]:

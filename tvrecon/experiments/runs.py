@@ -8,14 +8,17 @@ import inspect
 import json
 import math
 import random
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from tvrecon._util.arrays import to_numpy
 from tvrecon._util.registry import Factory
@@ -23,10 +26,13 @@ from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.evaluation.quality import psnr, ssim
 from tvrecon.experiments import signatures
 from tvrecon.experiments.cases import Case
-from tvrecon.experiments.config import SolverEntry, Stop
+from tvrecon.experiments.config import RESULT_COLUMNS, Stop
+from tvrecon.experiments.denoisers import Denoiser
+from tvrecon.experiments.entries import SolverEntry
+from tvrecon.experiments.metrics import measure
 from tvrecon.io.atomic import atomic_file
 from tvrecon.problems.saddle import SaddleProblem, kkt_residual
-from tvrecon.solvers.driver import Measure, Result, solve
+from tvrecon.solvers.driver import Result, solve
 
 RECORD_VERSION = 1
 _COMPONENTS = 3  # of x and of y, for the figure of iterates
@@ -46,6 +52,14 @@ class Record:
     note: str = ""
     history: dict[str, list[float]] = field(default_factory=dict)
     image: np.ndarray | None = None
+
+    def value(self, name: str) -> Any:
+        """A column of results.csv: one of the fields, or the last value of a metric."""
+        if name in RESULT_COLUMNS:
+            return getattr(self, name)
+        return (
+            self.history[name][-1] if name in self.history and self.status != "diverged" else None
+        )
 
     def save(self, path: Path) -> None:
         fields = {name: value for name, value in vars(self).items() if name != "image"}
@@ -69,7 +83,7 @@ class Record:
 
 @contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """A problem that draws from the global generators is then the same each time it is built."""
+    """A problem or solver that draws from the global generators is then the same each time."""
     before = np.random.get_state(), random.getstate()  # noqa: NPY002
     try:
         with torch.random.fork_rng(range(torch.cuda.device_count())):
@@ -103,33 +117,41 @@ class Run:
     solver_factory: Factory
     stop: Stop
     keep_iterates: bool
+    metrics: dict[str, Factory]
 
-    def fingerprint(self) -> str:
+    @cached_property
+    def file_name(self) -> str:
         """Differs with any setting, with the content of an input file, and with a plugin's code."""
         defaults = {
             name: p.default for name, p in signatures.parameters(self.problem_factory).items()
         }
         changed = {k: v for k, v in self.arguments.items() if v != defaults[k]}
-        settings = (
-            self.problem_type,
-            changed,
-            self.seed,
-            self.solver.name,
-            self.solver.candidates(),
-            asdict(self.stop),
-        )
-        code = [_plugin_file(factory) for factory in (self.problem_factory, self.solver_factory)]
-        text = json.dumps([*settings, self.keep_iterates, code], sort_keys=True, default=_identity)
-        return hashlib.sha256(text.encode()).hexdigest()[:20]
+        stop = asdict(self.stop)
+        settings = [self.problem_type, changed, self.seed, self.solver.name]
+        code = [plugin_file(factory) for factory in (self.problem_factory, self.solver_factory)]
+        settings += [self.solver.candidates(), stop, self.keep_iterates, code]
+        # These count only where they are used, so that older releases' runs keep their names.
+        if self.stop.max_seconds is None:
+            del stop["max_seconds"]
+        if self.metrics:
+            settings.append({name: plugin_file(metric) for name, metric in self.metrics.items()})
+        text = json.dumps(settings, sort_keys=True, default=_identity)
+        return hashlib.sha256(text.encode()).hexdigest()[:20] + ".npz"
 
     def execute(self, case: Case | None = None) -> Record:
         case = case or build_case(self.problem_factory, self.arguments, self.seed)
+        if isinstance(self.solver_factory, type) and issubclass(self.solver_factory, Denoiser):
+            try:
+                return self._denoise(case, self.solver_factory(**self.solver.options))
+            except UnsupportedError as error:
+                return Record("unsupported", note=str(error))
         best, chosen, refusal = None, {}, ""
         for candidate in self.solver.candidates():
             # A setting that needs more iterations than the best so far has lost already.
             limit = best.iterations if best and best.status == "converged" else self.stop.max_iter
             try:
-                result = self._solve(case, candidate, limit)
+                with _seeded(self.seed):
+                    result = self._solve(case, candidate, limit)
             except UnsupportedError as error:
                 refusal = str(error)
                 continue
@@ -139,18 +161,36 @@ class Run:
                 best, chosen = result, candidate
         if best is None:
             return Record("unsupported", note=refusal)
-        note = ", ".join(f"{key} = {chosen[key]}" for key in self.solver.tune)
-        return replace(self._record(case, best), note=note and f"Tuned to {note}.")
+        return replace(self._record(case, best), note=self.solver.tuning_note(chosen))
+
+    def _denoise(self, case: Case, denoiser: Denoiser) -> Record:
+        if case.model is None or case.observed is None:
+            raise UnsupportedError("It only denoises, so it needs the problem tv-denoising.")
+        denoiser(
+            case.observed, case.model
+        )  # Importing and compiling are not paid for each picture.
+        started = time.perf_counter()
+        result, iterations = denoiser(case.observed, case.model)
+        seconds, x = time.perf_counter() - started, torch.as_tensor(result).to(case.problem.x0)
+        values = {
+            name: metric(case.problem, x, None) for name, metric in self._metrics(case).items()
+        }
+        history = {k: [v] for k, v in ({"seconds": seconds} | values).items() if v is not None}
+        return _with_picture(Record("done", iterations, seconds=seconds, history=history), case, x)
 
     def _solve(self, case: Case, settings: dict[str, Any], limit: int) -> Result:
         stop, metrics = self.stop, self._metrics(case)
+        if self.keep_iterates:
+            metrics["x"] = lambda _, x, y: x.flatten()[:_COMPONENTS]
+            metrics["y"] = lambda _, x, y: y.flatten()[:_COMPONENTS]
         problem = copy.copy(case.problem)  # A solver may write to its start.
         problem.x0, problem.y0 = problem.x0.clone(), problem.y0.clone()
         return solve(
             problem,
             self.solver_factory(**settings),
-            tol=stop.kkt or stop.kkt_relative or 0.0,
+            tol=stop.tol,
             max_iter=limit,
+            max_seconds=stop.max_seconds,
             criterion=lambda *point: kkt_residual(
                 *point, form=stop.residual, relative=stop.kkt is None
             ),
@@ -159,14 +199,16 @@ class Run:
             warn=False,
         )
 
-    def _metrics(self, case: Case) -> dict[str, Measure]:
-        metrics: dict[str, Measure] = {}
+    def _metrics(self, case: Case) -> dict[str, Callable[..., Any]]:
+        """As `solve` calls them: with the problem, x and y."""
+
+        def of_case(name: str, _: SaddleProblem, x: Tensor, y: Tensor | None) -> float | None:
+            return measure(name, self.metrics[name], case, x, y)
+
+        metrics: dict[str, Callable[..., Any]] = {}
         if case.reference is not None:
             metrics["psnr"] = lambda _, x, y: psnr(case.to_image(x), case.reference)
-        if self.keep_iterates:
-            metrics["x"] = lambda _, x, y: x.flatten()[:_COMPONENTS]
-            metrics["y"] = lambda _, x, y: y.flatten()[:_COMPONENTS]
-        return metrics
+        return metrics | {name: partial(of_case, name) for name in self.metrics}
 
     def _record(self, case: Case, result: Result) -> Record:
         history, scale = dict(result.history), float(case.problem.scale)
@@ -180,13 +222,17 @@ class Run:
         record = Record(
             result.status, result.iterations, *residual, seconds=result.seconds, history=history
         )
-        if case.reference is None or result.status == "diverged":
-            return record
-        image = to_numpy(case.to_image(result.x))
-        similarity = ssim(image, case.reference) if min(image.shape[-2:]) >= 7 else None
-        return replace(
-            record, psnr=history["psnr"][-1], ssim=similarity, image=image.astype(np.float32)
-        )
+        return record if result.status == "diverged" else _with_picture(record, case, result.x)
+
+
+def _with_picture(record: Record, case: Case, x: Tensor) -> Record:
+    if case.reference is None:
+        return record
+    image = to_numpy(case.to_image(x))
+    similarity = ssim(image, case.reference) if min(image.shape[-2:]) >= 7 else None
+    return replace(
+        record, psnr=record.history["psnr"][-1], ssim=similarity, image=image.astype(np.float32)
+    )
 
 
 def rank(status: str, iterations: int | None, residual: float | None) -> tuple[float, float]:
@@ -196,7 +242,7 @@ def rank(status: str, iterations: int | None, residual: float | None) -> tuple[f
     return 1, math.inf if residual is None or math.isnan(residual) else residual
 
 
-def _plugin_file(factory: Factory) -> Path | str | None:
+def plugin_file(factory: Factory) -> Path | str | None:
     target = signatures.underlying(factory)
     if getattr(target, "__module__", "").startswith("tvrecon."):
         return None

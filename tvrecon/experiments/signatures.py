@@ -13,6 +13,7 @@ from typing import Any
 import pydantic
 
 from tvrecon._util.registry import Factory, suggestion
+from tvrecon.errors import InputError
 from tvrecon.experiments.document import Document, Location
 
 
@@ -55,6 +56,33 @@ def require_known(
         if key not in known:
             hint = "Put a space after the colon." if ":" in str(key) else suggestion(key, known)
             raise document.error((*location, key), f"Unknown key {key!r}. {hint}")
+
+
+def take_factory(
+    document: Document,
+    location: Location,
+    given: dict[str, Any],
+    key: str,
+    kind: str,
+    find: Callable[[str], Factory],
+) -> tuple[str, Factory]:
+    """The name under ``key``, which is taken out of ``given``, and what ``find`` gives for it."""
+    if key not in given:
+        misspelt = (word for word in given if suggestion(word, [key]).startswith("Did you mean"))
+        require_known(document, location, misspelt, [key])
+    name = given.pop(key, None)
+    if not isinstance(name, str):
+        raise document.error((*location, key), f"The {kind} needs a '{key}', which is a word.")
+    return name, found(document, (*location, key), find, name)
+
+
+def found(
+    document: Document, location: Location, find: Callable[[str], Factory], name: str
+) -> Factory:
+    try:
+        return find(name)
+    except InputError as error:
+        raise document.error(location, f"{error} One of your own needs --plugin.") from None
 
 
 @functools.cache
