@@ -25,6 +25,7 @@ def test_integers_do_not_wrap():
     assert psnr(first, second) == pytest.approx(metrics.peak_signal_noise_ratio(first, second))
     assert ssim(first, second) == pytest.approx(metrics.structural_similarity(first, second))
     assert psnr(first, first / 255) == math.inf
+    assert psnr(first * 1e300, second) == -math.inf
 
 
 def test_shapes_are_not_broadcast():

@@ -52,7 +52,7 @@ def test_files_as_editors_save_them(encoding, newline):
         ("- cp", "- denoiser", "Did you mean 'denoise'"),
         ("- cp", "- {name: denoise, tune: {weight: [1]}}", "Use sweep"),
         ("title: Café", "sweep: {seed: [-1]}", "seed cannot be -1"),
-        ("title: Café", "average: [seed]", "line 1: There is no mean over 'seed'"),
+        ("title: Café", "average: seed", "line 1: There is no mean over 'seed'"),
         ("title: Café", "sweep: {seed: [0]}\naverage: [sed]", "Did you mean 'seed'"),
         ("title: Café", "sweep: {seed: [0]}\naverage: [seed, seed]", "twice"),
         ("title: Café", "metrics: [objectiv]", "Did you mean 'objective'"),

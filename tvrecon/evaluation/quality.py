@@ -39,7 +39,8 @@ def psnr(image: Array, reference: Array, data_range: float = 1.0) -> float:
     20.0
     """
     first, second = _pair(image, reference)
-    error = float(np.mean((first - second) ** 2))
+    with np.errstate(over="ignore"):  # An iterate that diverges scores minus infinity.
+        error = float(np.mean((first - second) ** 2))
     return 20 * math.log10(data_range) - 10 * math.log10(error) if error else math.inf
 
 

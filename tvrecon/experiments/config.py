@@ -184,6 +184,9 @@ def load_config(name: str | Path) -> Config:
     for key in ("problem", "solvers"):
         if not data.get(key):
             raise document.error((key,), f"The config needs a '{key}' entry.")
+    for key in "average", "metrics", "figures":
+        if isinstance(data.get(key), str):  # one word, for a list of one
+            data[key] = [data[key]]
     scalars: dict[str, Any] = {"title": document.path.stem}
     scalars |= {
         k: signatures.checked(document, (k,), data[k], kind)

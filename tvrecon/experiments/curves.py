@@ -59,6 +59,7 @@ def curves(series: Series, name: str, title: str) -> Figure:
         # A fast run would be a vertical line beside a slow one.
         is_wide = bool(ends) and max(ends) > 20 * min(ends)
         axes.set(xlabel=_AXIS_LABELS[across], xscale="log" if is_wide else "linear")
+        axes.tick_params("x", which="minor", labelbottom=False)  # They would run into each other.
     by_iteration.set_ylabel(_AXIS_LABELS.get(name) or figure_text(name))
     if is_log:
         by_iteration.set_yscale("log")

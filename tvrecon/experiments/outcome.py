@@ -148,7 +148,8 @@ class Outcome:
                 twin = first_with.setdefault((entry.name, hash(repr(course))), entry)
                 if twin is not entry:
                     yield f"{entry.label} and {twin.label} gave the same results."
-        if denoisers := [entry.label for entry in solvers if entry.is_denoiser]:
+        rows = zip(solvers, self.records[0], strict=True)
+        if denoisers := [entry.label for entry, record in rows if record.status == "done"]:
             yield f"Stopped by a rule of their own, not by the residual: {', '.join(denoisers)}."
 
     def _reference_notes(self) -> Iterator[str]:

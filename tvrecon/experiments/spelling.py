@@ -15,7 +15,7 @@ from tvrecon.evaluation.sheets import literal
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _LATEX |= {sign: f"{{{sign}}}" for sign in "[]*"} | {sign: "\\" + sign for sign in "&%$#_{}"}
-_LATEX |= {"±": r"$\pm$", "≥": r"$\geq$", "≤": r"$\leq$", "×": r"$\times$"}
+_LATEX |= {"±": r"$\pm$", "≥": r"$\geq$", "≤": r"$\leq$", "×": r"$\times$", "µ": r"$\mu$"}
 _LATEX |= {
     letter: "$\\" + unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda") + "$"
     for letter in "αβγδεζηθικλμνξπρστυφχψω"
@@ -52,7 +52,7 @@ def latex_text(text: str) -> str:
     def escaped(words: str) -> str:
         return "".join(_LATEX.get(sign, sign) for sign in words if sign.isprintable())
 
-    return _with_formulas(" ".join(text.split()), escaped)
+    return _with_formulas(unicodedata.normalize("NFC", " ".join(text.split())), escaped)
 
 
 def figure_text(text: str) -> str:

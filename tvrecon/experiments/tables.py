@@ -160,7 +160,7 @@ def _column(outcome: Outcome, runs: Sequence[Sequence[Record]], name: str) -> li
     texts, ranked = [], {}
     for k, (entry, records) in enumerate(zip(outcome.config.solvers, runs, strict=True)):
         mean, deviation = mean_and_deviation(records, name)
-        if mean is None:
+        if mean is None or math.isnan(mean):
             texts.append(_excuse(records))
             continue
         digits = _DIGITS.get(name, _PLUGIN_DIGITS)
@@ -173,7 +173,7 @@ def _column(outcome: Outcome, runs: Sequence[Sequence[Record]], name: str) -> li
             text += f" ({finished}/{len(records)})" * (name == "iterations")
         texts.append(text)
         is_comparable = is_contest and not (name == "iterations" and entry.is_denoiser)
-        if is_comparable and not math.isnan(shown) and sign * shown < math.inf:
+        if is_comparable and sign * shown < math.inf:
             ranked[k] = sign * shown, is_bound
     best = min(ranked.values(), default=(0, True))[0], False
     return [Cell(text, ranked.get(k) == best) for k, text in enumerate(texts)]
@@ -196,7 +196,7 @@ def _rounded(
     power = 0
     if decimals is None:
         exponent = int(f"{mean:.{digits - 1}e}".split("e")[1])
-        power = 0 if -3 < exponent < max(digits, 4) else exponent
+        power = 0 if -3 <= exponent < max(digits, 4) else exponent
         decimals = max(digits - 1 - exponent + power, 0)
     figures = [f"{v / 10.0**power:.{decimals}f}" for v in (mean, deviation) if v is not None]
     text = " ± ".join(figures)
