@@ -180,7 +180,7 @@ def test_what_is_not_supported_is_named_and_not_reduced():
     for name in ("a.gif", "b.png", "c.webp"):
         frames[0].save(f"in/{name}", save_all=True, append_images=frames[1:])
     frames[0].save("in/d.NEF", "TIFF")
-    Path("in/e.jpg").write_bytes(b"\0\0\0\x18ftypheic" + bytes(40))
+    frames[0].save("in/e.jpg", "GIF")
     np.save("in/f.npy", np.array([{}]), allow_pickle=True)
     frames[0].save("in/good.png")
     said = tvrecon("denoise", "in", "out").stderr

@@ -101,7 +101,11 @@ def test_an_ome_tiff():
 
 def test_different_images_in_one_file_are_not_reduced_to_the_first():
     cv2.imwritemulti("a.tif", [pixels((9, 11)), pixels((20, 20))])
-    assert "2 different" in reported("denoise", "a.tif", "b.tif", status=1)["a.tif"]["message"]
+    assert "2 different" in reported("denoise", "a.tif", "b.png", status=1)["a.tif"]["message"]
+    rewritten(0.1).close()
+    before, after = (cv2.imreadmulti(f"{n}.tif", flags=cv2.IMREAD_UNCHANGED)[1] for n in "ab")
+    for page, result in zip(before, after, strict=True):
+        assert np.abs(result - denoised(page)).max() <= 0.51
 
 
 @pytest.mark.parametrize("options", [{}, {"imagej": True}, {"ome": True}])

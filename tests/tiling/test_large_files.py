@@ -51,7 +51,13 @@ def test_ome_zarr_has_its_axes_and_voxel_size_used_and_its_pyramid_made_anew(ver
     axes = [{"name": "c", "type": "channel"}]
     axes += [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
     datasets = [
-        {"path": path, "coordinateTransformations": [{"type": "scale", "scale": [1, 1.5, s, s]}]}
+        {
+            "path": path,
+            "coordinateTransformations": [
+                {"type": "scale", "scale": [1, 1.5, s, s]},
+                {"type": "translation", "translation": [0, 0, s / 2, s / 2]},
+            ],
+        }
         for path, s in (("0", 0.5), ("1", 1.0))
     ]
     metadata = {"multiscales": [{"axes": axes, "datasets": datasets}]}

@@ -45,28 +45,23 @@ class Arrangement:
     """Space is solved together. Time points and the like are samples, and so solved apart."""
 
     def __init__(
-        self,
-        picture: Picture,
-        axes: str | None = None,
-        channels: str | None = None,
-        colours: int | None = None,
+        self, picture: Picture, axes: str | None = None, channels: str | None = None
     ) -> None:
-        """``colours`` is the length of the S axis without alpha, if the pixels still have it."""
         self.picture = picture
         names, shape = renamed_axes(picture, axes), list(picture.pixels.shape)
-        if colours is not None:
-            shape[picture.axes.index("S")] = colours
+        if picture.colours is not None:
+            shape[picture.axes.index("S")] = picture.colours
         space = [k for k, name in enumerate(names) if name in _SPACE]
         channel = [names.index(name) for name in "SC" if name in names][:1]
         others = [k for k in range(len(names)) if k not in space + channel]
         count = math.prod(shape[k] for k in channel)
         self.exif = picture.exif if len(space) == 2 else None
-        self.is_lossy = picture.format == "jpeg" or picture.native.get("lossless") is False
+        self.is_lossy = picture.is_lossy
 
         is_photograph = (
             "S" in names and count == 3 and (picture.colour == "rgb" or axes is not None)
         )
-        is_ink = picture.format == "jpeg" and picture.colour == "other"
+        is_ink = picture.is_ink and picture.is_lossy
         self.channels = channels or ("rgb" if is_photograph else "joint" if is_ink else "separate")
         if count == 1 or (self.channels == "rgb" and count != 3):
             self.channels = "joint" if count == 1 else "separate"

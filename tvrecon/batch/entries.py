@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from tvrecon.api.report import Report
-from tvrecon.batch.plan import Job
+from tvrecon.batch.plan import Job, Work
 from tvrecon.errors import UnsupportedError, explain
 from tvrecon.io.atomic import write_text
 
 REPORT_VERSION = 1
+_AVERAGED = "weight", "sigma", "channel_weights"
 
 
 @dataclass(frozen=True)
@@ -37,24 +38,47 @@ class Entry:
         }
 
 
-def done(job: Job, report: Report, notes: tuple[str, ...], channels: str) -> Entry:
-    """With one figure for all the file's time points: the mean weight, and the worst accuracy."""
-    combine: dict[str, Any] = {
-        "weight": _mean,
-        "sigma": _mean,
-        "channel_weights": _mean,
-        "converged": np.all,
-    }
-    figures: dict[str, Any] = {"backend": report.backend, "channels": channels}
-    for name, values in vars(report).items():
-        if name != "backend" and values is not None:
-            figure = combine.get(name, np.max)(values).tolist()
-            figures[name] = (
-                None if isinstance(figure, float) and not math.isfinite(figure) else figure
-            )
+@dataclass(frozen=True)
+class Solve:
+    """What became of one image. A file may hold several."""
+
+    report: Report
+    channels: str
+    notes: tuple[str, ...] = ()
+
+
+def done(job: Job, solves: list[Solve], notes: tuple[str, ...]) -> Entry:
+    """With one figure for all the file's images and time points."""
+    figures: dict[str, Any] = {"channels": solves[0].channels}
+    for name in vars(solves[0].report):
+        parts = [part for solve in solves if (part := getattr(solve.report, name)) is not None]
+        if parts:
+            figures[name] = _combined(name, parts)
+    notes += tuple(note for solve in solves for note in solve.notes)
     if not figures["converged"]:
         notes += (f"It stopped after {figures['iterations']} iterations, short of the tolerance.",)
-    return Entry(job, "done", notes=(*filter(None, [job.message]), *notes), figures=figures)
+    return Entry(
+        job,
+        "done",
+        notes=tuple(dict.fromkeys(filter(None, (job.message, *notes)))),
+        figures=figures,
+    )
+
+
+def _combined(name: str, parts: list[Any]) -> Any:
+    """The mean weight and the worst accuracy. Objects are listed, one for each sample."""
+    if isinstance(parts[0], str):
+        return parts[0]
+    if isinstance(parts[0], bool):
+        return all(parts) if name == "converged" else any(parts)
+    samples = [sample for part in parts for sample in (part if np.iterable(part) else [part])]
+    if any(hasattr(sample, "as_json") for sample in samples):
+        return [sample and sample.as_json() for sample in samples]
+    if len({np.shape(sample) for sample in samples}) != 1:  # Its images differ in their channels.
+        return None
+    combine: Any = _mean if name in _AVERAGED else np.all if name == "converged" else np.max
+    figure = combine(np.array(samples)).tolist()
+    return None if isinstance(figure, float) and not math.isfinite(figure) else figure
 
 
 def _mean(values: np.ndarray) -> np.ndarray:
@@ -65,6 +89,10 @@ def failed(job: Job, error: BaseException) -> Entry:
     return Entry(
         job, "unsupported" if isinstance(error, UnsupportedError) else "failed", explain(error)
     )
+
+
+def all_failed(work: Work, error: BaseException) -> list[Entry]:
+    return [failed(job, error) for job in work if not job.status]
 
 
 def write_report(path: Path, settings: dict[str, Any], entries: list[Entry]) -> None:

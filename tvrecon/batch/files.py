@@ -1,67 +1,107 @@
-"""One file, from reading to writing."""
+"""One file, or the slices of one volume, from reading to writing."""
 
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
+import numpy as np
+
+from tvrecon._util.arrays import full_scale
 from tvrecon._util.checks import require_finite
 from tvrecon.batch.arrangement import Arrangement
-from tvrecon.batch.entries import Entry, done, failed
+from tvrecon.batch.entries import Entry, Solve, all_failed
 from tvrecon.batch.means import Means
 from tvrecon.batch.memory import Allowance, Claim, TooLargeError
 from tvrecon.batch.operations import Operation
-from tvrecon.batch.plan import Job, is_zarr
+from tvrecon.batch.outputs import check_output, write_output
+from tvrecon.batch.plan import Job, Work
+from tvrecon.batch.series import admitting_series, read_slices, write_slices
 from tvrecon.errors import ConvergenceWarning
-from tvrecon.io.conversion import check_convertible, with_values
-from tvrecon.io.formats import FORMATS, detect_format, read_picture, write_picture
+from tvrecon.io.conversion import with_values
+from tvrecon.io.formats import FORMATS, can_open, detect_format, read_stored
+from tvrecon.io.formats.zarr_store import is_zarr
+from tvrecon.io.picture import Picture
+from tvrecon.io.slices import CommonScale, volume_of
 
 
-def can_stream(job: Job, operation: Operation) -> bool:
-    """Whether both of its files can be gone through in tiles."""
-    if not operation.is_fused:
-        return False
-    source = "zarr" if is_zarr(job.input) else detect_format(job.input)
-    return all(name == "zarr" or FORMATS[name].stacks for name in (source, job.format or source))
+def can_stream(work: Work, operation: Operation) -> bool:
+    """Whether both its input and its output can be gone through in tiles."""
+    job = work[0]
+    if not operation.is_fused or job.series:
+        return operation.is_fused
+    return can_open(job.input) and FORMATS[job.format or detect_format(job.input)].open is not None
 
 
 def process_whole(
-    job: Job, operation: Operation, threads: int | None, allowance: Allowance
-) -> Entry | None:
-    """Do one file in memory. None means that it has to be streamed. It never raises."""
+    work: Work, operation: Operation, threads: int | None, allowance: Allowance
+) -> list[Entry] | None:
+    """Do it in memory. None means that it has to be streamed. It never raises."""
     try:
-        if is_zarr(job.input) or job.format == "zarr":
+        if is_zarr(work[0].input) or work[0].format == "zarr":
             return None
         with Claim(allowance, operation.working_copies) as claim:
             try:
-                return _process(job, operation, threads, claim)
+                if work[0].series:
+                    return _process_series(work, operation, threads, claim)
+                return [_process_file(work[0], operation, threads, claim)]
             except TooLargeError:
-                if can_stream(job, operation):
+                if can_stream(work, operation):
                     return None
                 raise
     except Exception as error:  # One bad file does not stop the rest.
-        return failed(job, error)
+        return all_failed(work, error)
 
 
-def _process(job: Job, operation: Operation, threads: int | None, claim: Claim) -> Entry:
-    picture = read_picture(job.input, claim.admit)
-    format = job.format or picture.format
-    check_convertible(picture, format)
-    operation.check(picture)
-    if picture.pixels.dtype.kind == "f" and not operation.takes_nan:
-        require_finite(picture.pixels)  # Here, so that the position is in the file's own axes.
-    arrangement = Arrangement(picture, operation.axes, operation.channels)
-    values, report, remarks = operation.apply(
-        arrangement.arranged(picture.pixels), arrangement, threads
+def _process_file(job: Job, operation: Operation, threads: int | None, claim: Claim) -> Entry:
+    picture = read_stored(job.input, claim.admit)
+    format = check_output(job, picture)
+    results, solves = [], []
+    for image in picture.images:
+        values, scale = None, CommonScale.of([image])
+        if not (image.is_auxiliary and picture.others):
+            values, solve = _solve(scale.applied(image), operation, threads)
+            values = None if values is None else scale.undone(values, image)
+            solves.append(solve)
+        results.append(with_values(image, values, format, job.dtype))
+    del values, picture, image
+    return write_output(job, Picture.of_images(results), operation, solves)
+
+
+def _process_series(
+    work: Work, operation: Operation, threads: int | None, claim: Claim
+) -> list[Entry]:
+    entries, runs = read_slices(work, admitting_series(claim, len(work)))
+    for run in runs:
+        values, solve = _solve(volume_of(run.pictures, run.series.distance), operation, threads)
+        planes = [None] * len(run.jobs) if values is None else values
+        entries += write_slices(run, run.pictures, planes, operation, solve)
+    return entries
+
+
+def _solve(
+    image: Picture, operation: Operation, threads: int | None
+) -> tuple[np.ndarray | None, Solve]:
+    """The new scaled values in the image's own axes, or None if they are the old ones."""
+    operation.check(image)
+    if image.pixels.dtype.kind == "f" and not operation.takes_nan:
+        require_finite(image.pixels)  # Here, so that the position is in the file's own axes.
+    arrangement = Arrangement(image, operation.axes, operation.channels)
+    values, report, notes = operation.apply(
+        arrangement.arranged(image.pixels), arrangement, threads
     )
-    result = with_values(picture, None if values is None else arrangement.restored(values), format)
-    channels = arrangement.channels
-    del values, picture, arrangement
-    assert job.output is not None
-    write_picture(job.output, result, format)
-    return done(job, report, result.notes + remarks, channels)
+    solve = Solve(report, arrangement.channels, notes)
+    if values is None:
+        return None, solve
+    values = arrangement.restored(values)
+    if image.nodata is None or operation.takes_nan or not (image.pixels == image.nodata).any():
+        return values, solve
+    note = "Its no-data pixels stay as they are, but counted as values for those beside them."
+    gap = image.nodata / full_scale(image.pixels.dtype)
+    return np.where(image.pixels == image.nodata, gap, values), replace(solve, notes=(*notes, note))
 
 
-def process_on_worker(job: Job, operation: Operation, means: Means) -> Entry | None:
+def process_on_worker(work: Work, operation: Operation, means: Means) -> list[Entry] | None:
     """`process_whole` on a cluster, where each of a worker's threads has a file of its own."""
     from distributed import get_worker
 
@@ -69,5 +109,5 @@ def process_on_worker(job: Job, operation: Operation, means: Means) -> Entry | N
     memory = means.memory or (worker.memory_manager.memory_limit or 0) * 0.6 / worker.state.nthreads
     warnings.filterwarnings("ignore", category=ConvergenceWarning)  # The entry says so.
     return process_whole(
-        job, operation, means.threads or 1, Allowance(int(memory) or means.memory_size())
+        work, operation, means.threads or 1, Allowance(int(memory) or means.memory_size())
     )

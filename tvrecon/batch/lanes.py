@@ -11,76 +11,81 @@ from functools import partial
 
 from tvrecon._util import interrupts
 from tvrecon._util.resources import usable_cores
-from tvrecon.batch.entries import Entry, failed
+from tvrecon.batch.entries import Entry, all_failed
 from tvrecon.batch.files import process_on_worker, process_whole
 from tvrecon.batch.means import Means
 from tvrecon.batch.memory import Allowance
 from tvrecon.batch.operations import Operation
-from tvrecon.batch.plan import Job
+from tvrecon.batch.plan import Job, Work, pending_work
 from tvrecon.errors import ConvergenceWarning
+from tvrecon.io.atomic import remove_abandoned
 
-Results = Iterator[tuple[Job, Entry | None]]
+Results = Iterator[tuple[Work, list[Entry] | None]]
 
 
 def process_all(
     jobs: list[Job], operation: Operation, means: Means
 ) -> Generator[Entry, None, None]:
     """An entry for each job, as it finishes. Files too large for memory come last, one by one."""
+    for folder in {job.output.parent for job in jobs if job.output}:
+        remove_abandoned(folder)
     yield from (Entry(job, job.status, job.message) for job in jobs if job.status)
-    waiting, large = [job for job in jobs if not job.status], []
+    large = []
     run = _on_this_machine if means.scheduler is None else _on_cluster
-    with warnings.catch_warnings(
-        action="ignore", category=ConvergenceWarning
-    ):  # The entry says so.
-        for job, entry in run(waiting, operation, means):
-            if entry is None:
-                large.append(job)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # Entries say so.
+        for work, entries in run(pending_work(jobs), operation, means):
+            if entries is None:
+                large.append(work)
             else:
-                yield entry
-        yield from (_in_tiles(job, operation, means) for job in large)
+                yield from entries
+        for work in large:
+            yield from _in_tiles(work, operation, means)
 
 
-def _on_this_machine(jobs: list[Job], operation: Operation, means: Means) -> Results:
+def _on_this_machine(works: list[Work], operation: Operation, means: Means) -> Results:
     cores, allowance = means.threads or usable_cores(), Allowance(means.memory_size())
     # Codecs and kernels release the GIL, so one file per core keeps all of them busy. torch has
     # threads of its own.
-    lanes = min(cores, len(jobs)) if operation.is_fused else 1
+    lanes = min(cores, len(works)) if operation.is_fused else 1
     if lanes <= 1:
-        yield from ((job, process_whole(job, operation, cores, allowance)) for job in jobs)
+        yield from ((work, process_whole(work, operation, cores, allowance)) for work in works)
         return
-    queue = enumerate(jobs)
-    running: dict[Future[Entry | None], Job] = {}
+    queue = enumerate(works)
+    running: dict[Future[list[Entry] | None], Work] = {}
     with ThreadPoolExecutor(lanes) as pool, interrupts.stop_threads_on_error(pool):
         while True:
-            for index, job in itertools.islice(queue, lanes - len(running)):
+            for index, work in itertools.islice(queue, lanes - len(running)):
                 # The last files get the cores that no later file will need.
-                threads = max(1, cores // min(lanes, len(jobs) - index))
-                running[pool.submit(process_whole, job, operation, threads, allowance)] = job
+                threads = max(1, cores // min(lanes, len(works) - index))
+                running[pool.submit(process_whole, work, operation, threads, allowance)] = work
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
 
 
-def _on_cluster(jobs: list[Job], operation: Operation, means: Means) -> Results:
+def _on_cluster(works: list[Work], operation: Operation, means: Means) -> Results:
     from tvrecon.tiling.cluster import connect, results_as_completed
 
+    def absolute(job: Job) -> Job:  # The workers have working directories of their own.
+        return replace(job, input=job.input.absolute(), output=job.output and job.output.absolute())
+
     assert means.scheduler is not None
-    # The workers have working directories of their own.
-    sent = [
-        replace(job, input=job.input.absolute(), output=job.output and job.output.absolute())
-        for job in jobs
-    ]
-    work = partial(process_on_worker, operation=operation, means=replace(means, on_tiles=None))
+    sent = [tuple(map(absolute, work)) for work in works]
+    process = partial(process_on_worker, operation=operation, means=replace(means, on_tiles=None))
     with connect(means.scheduler) as client:
-        for index, entry in results_as_completed(client, work, sent, failed):
-            yield jobs[index], entry and replace(entry, job=jobs[index])
+        for index, entries in results_as_completed(client, process, sent, all_failed):
+            given = {job.input.absolute(): job for job in works[index]}
+            yield works[index], entries and [replace(e, job=given[e.job.input]) for e in entries]
 
 
-def _in_tiles(job: Job, operation: Operation, means: Means) -> Entry:
+def _in_tiles(work: Work, operation: Operation, means: Means) -> Iterator[Entry]:
+    finished = set()
     try:
         from tvrecon.batch.streaming import stream
 
-        return stream(job, operation, means)
+        for entry in stream(work, operation, means):
+            finished.add(entry.job.input)
+            yield entry
     except Exception as error:
-        return failed(job, error)
+        yield from all_failed(tuple(job for job in work if job.input not in finished), error)

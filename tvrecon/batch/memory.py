@@ -47,8 +47,8 @@ class Claim:
             raise TooLargeError(
                 f"Its header says {sides} values, which need about {format_size(size)} of memory, "
                 f"and {format_size(self._allowance.size)} are allowed. Raise --memory if the "
-                "machine has more, or save it as TIFF, .npy or Zarr, which tvrecon denoise works "
-                "through in tiles."
+                "machine has more, or save it as TIFF, .npy, Zarr, or unzipped NIfTI or MRC, which "
+                "tvrecon denoise works through in tiles."
             )
         self._allowance.take(size)
         self._size += size

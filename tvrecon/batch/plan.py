@@ -10,21 +10,32 @@ from pathlib import Path
 
 from tvrecon._util.registry import suggestion
 from tvrecon.errors import InputError
+from tvrecon.io.conversion import check_dtype
+from tvrecon.io.file_format import Series
 from tvrecon.io.folders import is_image_name, visible_entries
-from tvrecon.io.formats import FORMATS, format_named, why_unsupported
-
-ZARR = ".zarr"
+from tvrecon.io.formats import FORMATS, format_in_folder, format_named, suffix_of, why_unsupported
+from tvrecon.io.formats.zarr_store import is_zarr
+from tvrecon.io.slices import numbered_series
 
 
 @dataclass(frozen=True)
 class Job:
-    """One file. ``format`` None keeps the input's. A ``status`` means there is nothing to do."""
+    """One file. ``format`` and ``dtype`` None keep the input's. It may be a slice of a ``series``.
+
+    A ``status`` means that there is nothing to write.
+    """
 
     input: Path
     output: Path | None
     format: str | None = None
     status: str | None = None
     message: str = ""
+    dtype: str | None = None
+    series: Series | None = field(default=None, compare=False, repr=False)
+
+
+Work = tuple[Job, ...]
+"""What is solved together: one file, or a volume's slices in order."""
 
 
 @dataclass
@@ -35,10 +46,15 @@ class Plan:
     settings: dict[str, object] = field(default_factory=dict)
 
 
-def is_zarr(path: Path, *, by_name: bool = True) -> bool:
-    markers = "zarr.json", ".zarray", ".zgroup"
-    has_marker = any(os.path.isfile(path / name) for name in markers)  # noqa: PTH113
-    return has_marker or (by_name and path.suffix.lower() == ZARR)
+def pending_work(jobs: list[Job]) -> list[Work]:
+    """A slice whose output exists still takes part, so that a resumed run gives the same result."""
+    by_input = {job.input: job for job in jobs}
+    works = {
+        id(job.series or job): (job.series.paths if job.series else (job.input,))
+        for job in jobs
+        if not job.status
+    }
+    return [tuple(by_input[path] for path in paths) for paths in works.values()]
 
 
 def make_plan(
@@ -48,11 +64,13 @@ def make_plan(
     recursive: bool = False,
     overwrite: bool = False,
     format: str | None = None,
+    dtype: str | None = None,
+    stack: bool = False,
     exclude: Path | None = None,
 ) -> Plan:
     """``exclude`` is a mask or a PSF that may lie among the images."""
     if format is not None and format_named(format) is None:
-        names = [suffix[1:] for known in FORMATS.values() for suffix in known.suffixes]
+        names = [*FORMATS, *(end[1:] for known in FORMATS.values() for end in known.suffixes)]
         raise InputError(f"There is no format {format!r}. {suggestion(format, names)}")
     if not source.exists():
         raise InputError(f"{source} does not exist. Give an image or a folder of images.")
@@ -66,14 +84,18 @@ def make_plan(
         plan = Plan()
         jobs = list(_walk(source, target, target.resolve(), recursive, format, plan))
         helper = exclude and exclude.resolve()
-        plan.jobs = _with_distinct_outputs(
-            [job for job in jobs if not helper or job.input.resolve() != helper]
-        )
+        jobs = [job for job in jobs if not helper or job.input.resolve() != helper]
+        plan.jobs = _in_series(_with_distinct_outputs(jobs), stack)
+    elif stack:
+        raise InputError(f"--stack needs a folder of slices, and {source} is not one.")
     else:
         plan = Plan([_single(source, target, format)])
+    for wanted in {job.format for job in plan.jobs if job.format}:
+        check_dtype(wanted, dtype)
     originals = {_identity(job.input) for job in plan.jobs}
-    plan.jobs = [_guarded(job, originals, overwrite) for job in plan.jobs]
+    plan.jobs = [_guarded(replace(job, dtype=dtype), originals, overwrite) for job in plan.jobs]
     plan.settings = {"recursive": recursive, "overwrite": overwrite, "format": format}
+    plan.settings |= {"dtype": dtype, "stack": stack}
     return plan
 
 
@@ -85,7 +107,7 @@ def _single(source: Path, target: Path, format: str | None) -> Job:
         if inner != outer and inner.is_relative_to(outer):
             raise InputError(f"{inner} lies inside the store {outer}. Choose an output beside it.")
         return Job(source, target, "zarr")
-    wanted = format_named(target.suffix)
+    wanted = format_named(suffix_of(target.name))
     if wanted is None:
         raise InputError(
             f"The output {target} needs a suffix that names its format, such as .png or .tif."
@@ -94,7 +116,7 @@ def _single(source: Path, target: Path, format: str | None) -> Job:
         raise InputError(
             f"--format {format} contradicts the name {target.name}. Leave out --format."
         )
-    keeps_format = format is None and format_named(source.suffix) == wanted
+    keeps_format = format is None and format_named(suffix_of(source.name)) == wanted
     return Job(source, target, None if keeps_format else wanted)
 
 
@@ -103,10 +125,14 @@ def _job(source: Path, folder: Path, format: str | None) -> Job:
         return Job(source, None, status="unsupported", message=why)
     if format is None:
         return Job(source, folder / source.name, "zarr" if is_zarr(source) else None)
-    wanted = format_named(format)
-    is_named_so = format_named(source.suffix) == wanted
-    name = source.name if is_named_so else f"{source.stem}.{format.lower().removeprefix('.')}"
-    return Job(source, folder / name, wanted)
+    wanted, suffix = FORMATS[format_named(format) or ""], suffix_of(source.name)
+    if format_named(suffix) == wanted.name:
+        return Job(source, folder / source.name, wanted.name)
+    typed = f".{format.lower().removeprefix('.')}"
+    # What follows the last dot of a DICOM file's name may be all that tells it from the next.
+    stem = source.name.removesuffix(suffix) if format_named(suffix) else source.name
+    end = typed if format_named(typed) else wanted.suffixes[0]
+    return Job(source, folder / (stem + end), wanted.name)
 
 
 def _walk(
@@ -128,7 +154,7 @@ def _walk(
     above = (*above, source.resolve())
     for path in entries:
         if not os.path.isdir(path):  # noqa: PTH112 (unlike Path's, it never raises)
-            if not is_image_name(path.name):
+            if not (is_image_name(path.name) or format_in_folder(path)):
                 plan.other_files += 1
             elif os.path.isfile(path):  # noqa: PTH113
                 yield _job(path, target, format)
@@ -144,6 +170,23 @@ def _walk(
             yield from _walk(path, target / path.name, outputs, recursive, format, plan, above)
         else:
             plan.unvisited_folders += 1
+
+
+def _in_series(jobs: list[Job], stack: bool) -> list[Job]:
+    """In each folder, the volumes that a format finds. With ``stack``, the rest are one too."""
+    folders: dict[Path, dict[Path, str | None]] = {}
+    for job in jobs:
+        if not job.status and job.input.is_file():
+            folders.setdefault(job.input.parent, {})[job.input] = format_in_folder(job.input)
+    found: dict[Path, Series] = {}
+    for files in folders.values():
+        for known in FORMATS.values():
+            paths = [path for path, name in files.items() if name == known.name]
+            if known.find_series and len(paths) > 1:
+                found |= {p: series for series in known.find_series(paths) for p in series.paths}
+        if stack and len(rest := [path for path in files if path not in found]) > 1:
+            found |= dict.fromkeys(rest, numbered_series(rest))
+    return [replace(job, series=found.get(job.input)) for job in jobs]
 
 
 def _folded(path: Path) -> str:

@@ -32,6 +32,9 @@ def denoise(
             "--preview", help="Write to OUTPUT a PNG sheet of one image at several strengths."
         ),
     ] = False,
+    stack: Annotated[
+        bool, typer.Option("--stack", help="Take a folder of numbered slices as one volume.")
+    ] = False,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
     regularizer: options.RegularizerOption = options.TV,
@@ -39,6 +42,7 @@ def denoise(
     recursive: options.Recursive = False,
     overwrite: options.Overwrite = False,
     format: options.Format = None,
+    dtype: options.Dtype = None,
     report: options.Report = None,
     tol: Annotated[
         str | None,
@@ -83,8 +87,21 @@ def denoise(
     if preview:
         _preview(input, output, operation, means)
         return
-    plan = make_plan(input, output, recursive=recursive, overwrite=overwrite, format=format)
-    if same_weight and operation.weight == "auto" and not all(job.status for job in plan.jobs):
+    plan = make_plan(
+        input,
+        output,
+        recursive=recursive,
+        overwrite=overwrite,
+        format=format,
+        dtype=dtype and dtype.value,
+        stack=stack,
+    )
+    # One volume has one weight anyway, and a better one than its slices would give.
+    is_one_volume = (
+        len({id(job.series or job) for job in plan.jobs if job.output}) == 1 < len(plan.jobs)
+    )
+    shares_weight = same_weight and operation.weight == "auto" and (axes or not is_one_volume)
+    if shares_weight and not all(job.status for job in plan.jobs):
         operation = with_shared_weight(plan.jobs, operation, means)
     run_plan(plan, operation, means, report)
 

@@ -14,6 +14,7 @@ from tvrecon.tv.data_terms import DATA_TERMS
 from tvrecon.tv.regularisers import REGULARISERS
 
 Channels = StrEnum("Channels", ["separate", "joint", "rgb"])
+OutputType = StrEnum("OutputType", ["float32"])
 Regularizer = StrEnum("Regularizer", list(REGULARISERS))  # type: ignore[misc]
 NoiseModel = StrEnum("NoiseModel", list(DATA_TERMS))  # type: ignore[misc]
 TV, GAUSSIAN = Regularizer("tv"), NoiseModel("gaussian")
@@ -57,7 +58,11 @@ Overwrite = Annotated[
 ]
 Format = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="Convert to png, tiff, jpeg, webp, bmp, pnm or npy."),
+    typer.Option(metavar="NAME", help="Convert to png, tiff, jpeg, npy, nifti or another format."),
+]
+Dtype = Annotated[
+    OutputType | None,
+    typer.Option("--dtype", help="Write the input's units without rounding or clipping."),
 ]
 Report = Annotated[
     Path | None, typer.Option(metavar="FILE.json", help="Write each file's status and figures.")

@@ -20,6 +20,7 @@ from tvrecon.batch.operations import Operation
 from tvrecon.batch.plan import Plan
 from tvrecon.cli.terminal import FAILED, counted, progress_bar, say
 from tvrecon.errors import InputError
+from tvrecon.io import contents
 from tvrecon.io.folders import is_image_name
 
 _NAMED_PER_NOTE = 3
@@ -41,6 +42,7 @@ def run_plan(plan: Plan, operation: Operation, means: Means, report: Path | None
         hint = " There are subfolders: add --recursive." if plan.unvisited_folders else ""
         say(f"No images were found ({counted(plan.other_files, 'other file')}).{hint}")
     started, entries = time.perf_counter(), []
+    said: set[tuple[int, str]] = set()
     try:
         with progress_bar() as advance, progress.told_to(advance):
             advance(0, len(plan.jobs), "")
@@ -48,7 +50,9 @@ def run_plan(plan: Plan, operation: Operation, means: Means, report: Path | None
             with closing(process_all(plan.jobs, operation, means)) as finished:
                 for entry in finished:
                     entries.append(entry)
-                    if entry.status in ("failed", "unsupported"):
+                    cause = id(entry.job.series or entry.job), entry.message
+                    if entry.status in ("failed", "unsupported") and cause not in said:
+                        said.add(cause)  # A volume's slices fail together.
                         say(f"{entry.job.input}: {entry.status}. {entry.message}")
                     advance(len(entries), len(plan.jobs), entry.job.input.name)
     finally:  # An interrupted run reports what it did too.
@@ -71,12 +75,15 @@ def _names(entries: list[Entry]) -> str:
 
 
 def _say_notes(entries: list[Entry]) -> None:
-    by_note: dict[str, list[Entry]] = {}
+    """One line for each kind of note, however many files have it."""
+    by_kind: dict[str, tuple[dict[Path, Entry], list[str]]] = {}
     for entry in entries:
         for note in entry.notes:
-            by_note.setdefault(note, []).append(entry)
-    for note, concerned in by_note.items():
-        say(f"{_names(concerned)}: {note}")
+            concerned, notes = by_kind.setdefault(contents.kind_of_note(note), ({}, []))
+            concerned[entry.job.input] = entry
+            notes.append(note)
+    for concerned, notes in by_kind.values():
+        say(f"{_names([*concerned.values()])}: {contents.merged(notes)}")
 
 
 def _summary(plan: Plan, entries: list[Entry], verb: str, seconds: float) -> str:

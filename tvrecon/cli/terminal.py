@@ -89,7 +89,7 @@ def _interrupt(*_signal: object) -> None:
 @functools.cache
 def _prepare_process() -> None:
     # The codecs log what they work around. What matters of it reaches the user as a file's message.
-    for name in ("tifffile", "imagecodecs"):
+    for name in ("tifffile", "imagecodecs", "nibabel", "pydicom"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     warnings.filterwarnings("ignore", module=r"PIL\.")
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label need not fit the terminal's encoding.

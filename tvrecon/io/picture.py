@@ -3,27 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tvrecon._util.arrays import full_scale
 from tvrecon.errors import InputError
+from tvrecon.io import contents
+from tvrecon.io.contents import Item
+from tvrecon.io.lengths import MICRONS_PER_INCH
 
 Admit = Callable[[tuple[int, ...], np.dtype], None]
 """Gets the shape and type that a header promises, and raises to prevent decoding."""
 
-ORIENTATION = 274  # the tag, in EXIF and in TIFF
-_MICRONS = {"Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
-_MICRONS |= {
-    "angstrom": 1e-4,
-    "nanometer": 1e-3,
-    "millimeter": 1e3,
-    "centimeter": 1e4,
-    "meter": 1e6,
-}
 _BLOCK = 2**20
 
 
@@ -34,24 +28,49 @@ class Picture:
     Attributes
     ----------
     pixels : array
-        Without alpha, and never palette indices.
+        Without alpha, and never palette indices. A file that is opened and not read has a
+        `Readable` here, in the stored order of axes and with every sample.
     axes : str
         A letter for each axis: Z, Y and X are space, S is the colour and always last, C is
         channels, and any other (such as T) numbers images that have nothing to do with each other.
     format : str
-    alpha : array or None
-        Shaped like the pixels, with the extra samples on a last axis in place of S.
+    alpha, spare : array or None
+        Shaped like the pixels, with a last axis in place of S: the opacity, and further samples
+        of unknown meaning, which are left as they are.
     colour : {"grey", "rgb", "other"}
     spacing : dict
-        The pixel size along those axes for which the file gives one, all in one unit.
+        The pixel size in microns along those axes for which the file gives one. Without
+        ``has_unit`` only the ratios mean something.
     nodata : float or None
         The stored value that the file declares to mean "no data".
-    icc, exif, xmp, dpi
+    white : int or None
+        The stored value of white, if it is less than the type's largest, as 4095 is.
+    scaling : (slope, intercept) or None
+        From stored values to physical ones. They are arrays if each plane has its own.
+    to_rgb : callable or None
+        For Lab and the like: from stored values to sRGB within 0 to 1.
+    colours : int or None
+        Of a `Readable`: how many entries of its S axis are not alpha or spare.
+    is_inverted, is_premultiplied, is_ink : bool
+        The lowest value is white; the colours are multiplied by alpha; they are CMYK.
+    is_lossy : bool
+        It was compressed with loss.
+    is_dated : bool
+        ``native`` says when it was made.
+    is_auxiliary : bool
+        It is a mask or the like that goes with another image, and is left as it is.
+    icc, exif, xmp, dpi, caption
         Metadata that can move from one format to another.
     native : dict
         Metadata that only the writer of the same format understands.
+    seen : frozenset of Item
+        All that the file holds and that has no field here.
+    others : tuple of Picture
+        The file's further images.
+    history : str
+        What was done to it, with the settings. ``is_changed`` says whether that changed a value.
     notes : tuple of str
-        What the user should know was changed or left out.
+        What the user should know was changed.
     """
 
     pixels: Any
@@ -59,13 +78,30 @@ class Picture:
     format: str
     alpha: np.ndarray | None = None
     colour: str = "grey"
+    spare: np.ndarray | None = None
     spacing: dict[str, float] = field(default_factory=dict)
+    has_unit: bool = True
     nodata: float | None = None
+    white: int | None = None
+    scaling: tuple[Any, Any] | None = None
+    to_rgb: Callable[[np.ndarray], np.ndarray] | None = None
+    colours: int | None = None
+    is_inverted: bool = False
+    is_premultiplied: bool = False
+    is_ink: bool = False
+    is_lossy: bool = False
+    is_dated: bool = False
+    is_auxiliary: bool = False
     icc: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
+    caption: str | None = None
     native: dict[str, Any] = field(default_factory=dict)
+    seen: frozenset[Item] = frozenset()
+    others: tuple[Picture, ...] = ()
+    history: str = ""
+    is_changed: bool = False
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -77,12 +113,70 @@ class Picture:
             return cls(samples[..., 0], "YX", format, alpha, **metadata)
         return cls(samples[..., :3], "YXS", format, alpha, "rgb", **metadata)
 
-    def samples(self) -> np.ndarray:
-        """The pixels with their alpha."""
-        if self.alpha is None:
+    @staticmethod
+    def of_images(images: Sequence[Picture]) -> Picture:
+        """The picture of a file that holds all these."""
+        return replace(images[0], others=tuple(images[1:]))
+
+    @property
+    def images(self) -> tuple[Picture, ...]:
+        """Each image of the file by itself."""
+        return replace(self, others=()), *self.others
+
+    def samples(self) -> Any:
+        """The pixels with their alpha and spare samples."""
+        extras = [extra for extra in (self.alpha, self.spare) if extra is not None]
+        if not extras:
             return self.pixels
         colours = self.pixels if self.axes.endswith("S") else self.pixels[..., None]
-        return np.concatenate([colours, self.alpha], -1)
+        return np.concatenate([colours, *extras], -1)
+
+    def shades(self) -> np.ndarray:
+        """The pixels as float64, over the stored value of white."""
+        slope, intercept = self.scaling or (1, 0)
+        values = self.pixels * np.float64(slope) + intercept
+        return values / (self.white or full_scale(self.pixels.dtype))
+
+    def resolution(self) -> tuple[float, float] | None:
+        """Pixels per inch across and down, as given or from the pixel size."""
+        if self.dpi or not (self.has_unit and {"X", "Y"} <= set(self.spacing)):
+            return self.dpi
+        return MICRONS_PER_INCH / self.spacing["X"], MICRONS_PER_INCH / self.spacing["Y"]
+
+    def portable_contents(self) -> set[Item]:
+        """What it has of the things that any format might hold."""
+        sizes, is_stack = self.spacing, "Z" in self.axes
+        has = {
+            contents.ALPHA: self.alpha is not None,
+            contents.SPARE_SAMPLES: self.spare is not None,
+            contents.ICC: self.icc,
+            contents.EXIF: self.exif,
+            contents.XMP: self.xmp,
+            contents.CAPTION: self.caption,
+            contents.RESOLUTION: self.resolution(),
+            contents.ASPECT: not self.resolution() and sizes.get("X") != sizes.get("Y"),
+            contents.SLICE_DISTANCE: is_stack and "Z" in sizes,
+            contents.NODATA: self.nodata is not None,
+            contents.WHITE: self.white,
+            contents.INVERSION: self.is_inverted,
+            contents.SCALING: self.scaling,
+        }
+        return {item for item, is_there in has.items() if is_there}
+
+    def outline(self) -> Picture:
+        """With the pixels' shape and type, and nothing that takes much memory."""
+        blank = np.broadcast_to(np.zeros((), self.pixels.dtype), self.pixels.shape)
+        return replace(self, pixels=blank, alpha=None, spare=None, native={})
+
+    def noting(self, *notes: str) -> Picture:
+        return replace(self, notes=(*self.notes, *notes))
+
+    def without_palette_colour(self) -> Picture:
+        """For a picture that was stored with a palette: grey if all of its colours are."""
+        picture = self.noting("The palette was replaced by the colours or greys that it names.")
+        if self.icc is None and (self.pixels == self.pixels[..., :1]).all():
+            return replace(picture, pixels=self.pixels[..., 0], axes=self.axes[:-1], colour="grey")
+        return picture
 
 
 def quantise(values: np.ndarray, dtype: Any) -> np.ndarray:
@@ -102,13 +196,41 @@ def quantise(values: np.ndarray, dtype: Any) -> np.ndarray:
     return result
 
 
-def length_in_microns(size: Any, unit: Any) -> float | None:
-    """None for a size that makes no sense. Other units, and none, count as microns."""
+def as_stored_value(value: Any, dtype: np.dtype) -> float | None:
+    """A declared value as a pixel of this type would hold it. None if none could."""
     try:
-        length = float(size) * _MICRONS.get(str(unit), 1.0)
+        number = float(value)
     except (TypeError, ValueError):
         return None
-    return length if 0 < length < math.inf else None
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return float(dtype.type(number))
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return number if low <= number <= high and number.is_integer() else None
+
+
+def admit_all(admit: Admit, arrays: Sequence[tuple[tuple[int, ...], np.dtype]]) -> None:
+    """Ask once for all of a file's images: to wait for more while holding some could never end."""
+    if len(arrays) == 1:
+        admit(*arrays[0])
+    else:
+        widest = max((dtype for _, dtype in arrays), key=lambda dtype: dtype.itemsize)
+        admit((sum(math.prod(shape) for shape, _ in arrays),), widest)
+
+
+def guess_axes(shape: tuple[int, ...]) -> str:
+    """For an array without names: colour if it ends in 3 or 4, and up to three axes of space."""
+    if len(shape) >= 3 and (shape[-1] == 3 or (shape[-1] == 4 and min(shape[-3:-1]) > 4)):
+        return guess_axes((1,) * (len(shape) - 1)) + "S"
+    return "ZYX"[-len(shape) :].rjust(len(shape), "T")
+
+
+def decoded_text(data: bytes) -> str:
+    """Text of no declared encoding: UTF-8 if it is that, and else Windows' Latin."""
+    try:
+        return data.rstrip(b"\0").decode()
+    except UnicodeDecodeError:
+        return data.rstrip(b"\0").decode("cp1252", "replace")
 
 
 def damaged(cause: object) -> InputError:

@@ -1,0 +1,67 @@
+"""The rule that nothing is lost in silence.
+
+A reader lists all that it saw in a file, a writer says what it kept, and the difference becomes
+the file's notes. So what no one thought of is named too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_LOSS = "Not kept, of its "
+_MOST_NAMED = 12  # in a summary's line; a file's own note names all
+
+
+class Item(NamedTuple):
+    """One thing that a file holds beside its pixels."""
+
+    kind: str  # completes "of its ...", such as "TIFF tags"
+    name: str
+
+
+def metadata(name: str) -> Item:
+    return Item("metadata", name)
+
+
+# What has a field of `Picture`, and so can move from one format to another.
+ALPHA = metadata("alpha channel")
+SPARE_SAMPLES = metadata("extra samples")
+ICC = metadata("ICC profile")
+EXIF = metadata("EXIF data")
+XMP = metadata("XMP data")
+CAPTION = metadata("description")
+RESOLUTION = metadata("pixel size or resolution")
+ASPECT = metadata("aspect ratio of the pixels")
+SLICE_DISTANCE = metadata("voxel size along Z")
+NODATA = metadata("no-data value")
+WHITE = metadata("level of white (it may look darker)")
+INVERSION = metadata("rule that the lowest value is white")
+SCALING = metadata("scaling to physical units")
+
+TRAILER = Item("contents", "data after the image")
+PREVIEWS = Item("contents", "thumbnails or pyramid levels")
+
+
+def losses(seen: Iterable[Item], kept: Iterable[Item]) -> tuple[str, ...]:
+    """A note for each kind of thing that was seen and not kept."""
+    by_kind: dict[str, list[str]] = {}
+    for kind, name in sorted(set(seen) - set(kept)):
+        by_kind.setdefault(kind, []).append(name)
+    return tuple(f"{_LOSS}{kind}: {', '.join(names)}." for kind, names in by_kind.items())
+
+
+def kind_of_note(note: str) -> str:
+    """What is the same in notes that differ only in their figures, or in the things lost."""
+    if note.startswith(_LOSS):
+        return note.partition(": ")[0]
+    return " ".join(word for word in note.split() if not any(map(str.isdigit, word)))
+
+
+def merged(notes: list[str]) -> str:
+    """Notes of one kind, of several files, as one line."""
+    if not notes[0].startswith(_LOSS):
+        return notes[0] + (" (Or much the same.)" if len(set(notes)) > 1 else "")
+    names = sorted({name for note in notes for name in note.partition(": ")[2][:-1].split(", ")})
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return f"{kind_of_note(notes[0])}: {', '.join(names[:_MOST_NAMED])}{more}."
