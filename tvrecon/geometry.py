@@ -5,18 +5,19 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tvrecon._util.arrays import per_sample
+from tvrecon._util.filters import filtered
 from tvrecon.errors import InputError, UnsupportedError
-from tvrecon.functions.base import Function, Number
+from tvrecon.functions.base import Function, Number, Zero
 from tvrecon.functions.penalties import PlusQuadratic
 from tvrecon.functions.sets import Simplex
 
-__all__ = ["Diagonal", "Entropy", "Euclidean"]
+__all__ = ["Diagonal", "Entropy", "Euclidean", "Fourier"]
 
 
 class Point(NamedTuple):
@@ -128,6 +129,73 @@ class Diagonal(Geometry):
 
     def distance_terms(self, x: Tensor, start: Point) -> Tensor:
         return self.weights * (x - start.value) ** 2 / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Fourier(Geometry):
+    """``phi(x) = <x, M x> / 2``, where M multiplies each frequency of x by a number of its own.
+
+    With M at least ``A*A``, the operator has norm one in this geometry, and each frequency gets
+    the longest step that it can bear. No proximal map stays closed, so every term but a smooth
+    one goes on the dual side.
+
+    Parameters
+    ----------
+    spectrum : Tensor
+        The eigenvalues of M, with one axis for each of the trailing axes of x that it acts on.
+    boundary : {"circular", "reflect"}
+        ``"circular"``: they are in the order of ``fftn``, and equal at opposite frequencies.
+        ``"reflect"``: in the order of ``dctn``, whose cosines diagonalise the `Gradient`.
+    """
+
+    spectrum: Tensor
+    boundary: Literal["circular", "reflect"] = "circular"
+
+    def __post_init__(self) -> None:
+        if self.boundary not in ("circular", "reflect"):
+            raise InputError(f"boundary must be 'circular' or 'reflect', not {self.boundary!r}.")
+        spectrum, axes = self.spectrum, tuple(range(self.spectrum.ndim))
+        if spectrum.is_complex() or not axes or not ((spectrum > 0) & spectrum.isfinite()).all():
+            raise InputError("A Fourier geometry's spectrum must be real, positive and finite.")
+        opposite = spectrum.flip(axes).roll([1] * len(axes), axes)
+        if self.boundary == "circular" and not torch.allclose(spectrum, opposite, 1e-3, 0):
+            raise InputError(
+                "The spectrum must be equal at opposite frequencies, in the order of fftn. For a "
+                "centred one, apply ifftshift."
+            )
+
+    @property
+    def stretch(self) -> tuple[float, float]:
+        return float(self.spectrum.min()), float(self.spectrum.max())
+
+    def _times(self, gains: Tensor, x: Tensor) -> Tensor:
+        if x.shape[-gains.ndim :] != gains.shape:
+            raise InputError(
+                f"A spectrum of shape {tuple(gains.shape)} does not fit the last axes of a "
+                f"variable of shape {tuple(x.shape)}."
+            )
+        return filtered(x, gains.to(x), gains.ndim, cosines=self.boundary == "reflect")
+
+    def mirror(self, x: Tensor) -> Tensor:
+        return self._times(self.spectrum, x)
+
+    def from_mirror(self, mirror: Tensor) -> Point:
+        return Point(self._times(1 / self.spectrum, mirror), mirror)
+
+    def check(self, function: Function) -> None:
+        if not isinstance(function, Zero):
+            raise UnsupportedError(
+                f"The step of {_name(function)} in a Fourier geometry has no closed form. Put it "
+                "on the dual side, or use a solver that takes a smooth part by its gradient."
+            )
+
+    def step(self, function: Function, start: Point, direction: Tensor, step: Number) -> Point:
+        # From the old value, since going through the mirror image would cost M's condition number.
+        value = moved(start.value, self._times(1 / self.spectrum, direction), -step)
+        return Point(value, moved(start.mirror, direction, -step))
+
+    def distance_terms(self, x: Tensor, start: Point) -> Tensor:
+        return self._times(self.spectrum.sqrt(), x - start.value) ** 2 / 2
 
 
 @dataclass(frozen=True)
