@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tvrecon._util.arrays import per_sample
-from tvrecon._util.filters import filtered
+from tvrecon._util.filters import filtered, opposite
 from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.functions.base import Function, Number, Zero
 from tvrecon.functions.penalties import PlusQuadratic
@@ -157,8 +157,8 @@ class Fourier(Geometry):
         spectrum, axes = self.spectrum, tuple(range(self.spectrum.ndim))
         if spectrum.is_complex() or not axes or not ((spectrum > 0) & spectrum.isfinite()).all():
             raise InputError("A Fourier geometry's spectrum must be real, positive and finite.")
-        opposite = spectrum.flip(axes).roll([1] * len(axes), axes)
-        if self.boundary == "circular" and not torch.allclose(spectrum, opposite, 1e-3, 0):
+        is_even = torch.allclose(spectrum, opposite(spectrum, axes), rtol=1e-3, atol=0)
+        if self.boundary == "circular" and not is_even:
             raise InputError(
                 "The spectrum must be equal at opposite frequencies, in the order of fftn. For a "
                 "centred one, apply ifftshift."

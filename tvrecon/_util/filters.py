@@ -26,6 +26,11 @@ def filtered(x: Tensor, gains: Tensor, ndim: int, *, cosines: bool) -> Tensor:
     return result[(..., *(slice(size) for size in x.shape[-ndim:]))]
 
 
+def opposite(gains: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """The gains at minus each frequency along these axes, in the order of ``fftn``."""
+    return gains.flip(axes).roll([1] * len(axes), axes)
+
+
 def _scipy_can_take(x: Tensor) -> bool:
     """torch has no cosine transform, and making one of FFTs takes three times as long."""
     return x.is_cpu and not (x.requires_grad and torch.is_grad_enabled())

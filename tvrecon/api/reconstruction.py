@@ -22,12 +22,14 @@ from tvrecon._util.arrays import (
     to_tensor,
 )
 from tvrecon._util.checks import Bounds
+from tvrecon._util.devices import full_precision
 from tvrecon.api.report import make_report
 from tvrecon.backends.settings import Settings
 from tvrecon.errors import InputError, TVReconError, UnsupportedError
 from tvrecon.inverse.measurement import NormalisedOperator
-from tvrecon.inverse.problem import Formulation, Prior, TVReconstruction
-from tvrecon.inverse.solving import needs_float64, prior_weight, solve_reconstruction
+from tvrecon.inverse.problem import InverseProblem
+from tvrecon.inverse.saddle import Formulation, TVReconstruction
+from tvrecon.inverse.solving import BACKEND, solve_reconstruction
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.sampling import Mask
 from tvrecon.operators.wrappers import as_operator, is_physics
@@ -135,11 +137,12 @@ def reconstruct(
     stays_tensor = is_tensor(measurement) or (is_tensor(weight) and weight.requires_grad)
     data = to_tensor(as_float(measurement))
 
-    with torch.set_grad_enabled(torch.is_grad_enabled() and stays_tensor):
-        problem, layout, weights = request.build(data)
-        if request.operator.any_precision and needs_float64(problem, rtol):
-            problem = request.build(data.to(torch.promote_types(data.dtype, torch.float64)))[0]
-        x, figures, backend = solve_reconstruction(problem, Settings(rtol, max_iter, solver))
+    with (
+        torch.set_grad_enabled(torch.is_grad_enabled() and stays_tensor),
+        full_precision(data.device),
+    ):
+        problem, layout, weights = request.pose(data)
+        x, figures = solve_reconstruction(problem, Settings(rtol, max_iter, solver))
         x = x.movedim(list(range(len(layout.leading))), layout.leading)
         if x.is_complex():
             x = x.to(torch.promote_types(data.dtype, torch.complex64))
@@ -147,7 +150,7 @@ def reconstruct(
             x = x.to(data.real.dtype).clamp(*checks.box(bounds))
             x = x if data.is_complex() else astype(x, result_dtype(dtype_name(measurement)))
     result = x if stays_tensor else to_numpy(x)
-    report = make_report(layout, backend, weight=weights, **figures)
+    report = make_report(layout, BACKEND, weight=weights, **figures)
     return (result, report) if full_output else result
 
 
@@ -170,6 +173,11 @@ class Request:
     def build(
         self, data: Tensor, formulation: Formulation = "auto"
     ) -> tuple[TVReconstruction, Layout, Tensor]:
+        """As `pose`, for the paper's solvers."""
+        problem, layout, weights = self.pose(data)
+        return TVReconstruction(problem, formulation), layout, weights
+
+    def pose(self, data: Tensor) -> tuple[InverseProblem, Layout, Tensor]:
         """The problem for a measurement, the layout of its result, and each sample's weight."""
         named = named_axes(data.ndim, self.channel_axis, self.batch_axis)
         axes = [axis for axis in reversed(named) if axis is not None]
@@ -211,19 +219,18 @@ class Request:
         if unknown.is_complex() and layout.channels > 1 and self.channels != "joint":
             raise UnsupportedError("Complex images with several channels need channels='joint'.")
         weights = layout.task_weight(self.weight, data)
-        prior = Prior(
-            layout.model(
-                self.spacing,
-                isotropic=self.isotropic,
-                bounds=self.bounds,
-                regularizer=self.regularizer,
-                noise=self.noise,
-                huber_delta=self.huber_delta,
-            ),
-            prior_weight(weights, layout.samples, len(layout.space)),
-            separate_channels=layout.group > 1,
+        model = layout.model(
+            self.spacing,
+            isotropic=self.isotropic,
+            bounds=self.bounds,
+            regularizer=self.regularizer,
+            noise=self.noise,
+            huber_delta=self.huber_delta,
         )
-        return TVReconstruction(normalised, data, prior, formulation), layout, weights
+        problem = InverseProblem.of(
+            normalised, data, model, weights, separate_channels=layout.group > 1
+        )
+        return problem, layout, weights
 
 
 def _broadcasts(mask: Tensor, data: Tensor) -> bool:

@@ -1,144 +1,153 @@
-"""A data term on an operator plus a regulariser, as a saddle-point problem."""
+"""A data term on an operator plus a regulariser, in units that make the problem scale-free."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import torch
 from torch import Tensor
 
-from tvrecon._util.arrays import join_blocks, per_sample, split_blocks, to_numpy
-from tvrecon.errors import UnsupportedError
-from tvrecon.functions import data_terms
-from tvrecon.functions.base import Function, Number, Zero
-from tvrecon.functions.blocks import OfFirstBlock, block_sum
+from tvrecon._util.arrays import per_sample
+from tvrecon._util.checks import require_weights
 from tvrecon.functions.sets import Box
 from tvrecon.inverse.measurement import NormalisedOperator
-from tvrecon.operators.blocks import BlockOperator, Identity, Scaled
-from tvrecon.problems.saddle import SaddleProblem
-from tvrecon.tv.data_terms import GAUSSIAN, DataTerm
-from tvrecon.tv.task import Task, TVModel
+from tvrecon.operators.base import LinearOperator
+from tvrecon.tv.regularisers import SaddleForm
+from tvrecon.tv.task import TVModel
 from tvrecon.tv.tensors import model_ball, model_gradient
 
-Formulation = Literal["auto", "smooth", "dual"]
-_DUAL_RATIO = 4.0  # y has to travel about one weight per pixel, and x a quarter of its spread.
+_LEAST_SPREAD = 1e-3  # of the largest value, for an image that is nearly constant
+_WEIGHT_FOR_NONE = 1e-2  # Steps are in proportion to the weight, so a weight of 0 needs a stand-in.
 
 
-@dataclass(frozen=True)
-class Prior:
-    """The regulariser, and the box. ``weight`` is (samples, 1 or channels, 1, 1 or *space)."""
+@dataclass(frozen=True, eq=False)
+class InverseProblem:
+    """``min  data_term(operator(x), data) + weight regulariser(x)``, for each sample of a batch.
 
-    model: TVModel
-    weight: Tensor
-    separate_channels: bool = False
+    The operator has norm one and the image about unit spread. `image` undoes that.
 
-
-class TVReconstruction(SaddleProblem):
-    """``min  data(K x, measurement) + regulariser(x)``, in units that make it scale-free.
-
-    The operator has norm one, and the image about unit spread. `image` undoes that. The KKT
-    residual is that of the problem divided by its weight, and ``scale`` makes it an RMS.
-
-    Parameters
+    Attributes
     ----------
-    formulation : {"auto", "smooth", "dual"}
-        Where the data term goes. ``"smooth"`` is f1, for Gaussian noise. ``"dual"`` stacks K under
-        the gradient in A, which suits every solver. ``"auto"`` is f2 where the proximal map has a
-        closed form, and otherwise the first of those two that applies.
+    data : (samples, measured values)
+    start : (samples, channels, *space)
+    spread : (samples,)
+        What the image has been divided by.
+    weight : (samples, 1 or channels, 1, 1 or *space)
+    threshold : (samples, 1 or channels) or None
+        The regulariser's, if it has one.
+    valid : (samples, 1, *space) or None
+        As in a `Task`.
+    ceiling : like the data, or None
+        A prediction above it counts as a perfect fit. So it is the measured value where that is
+        saturated, minus infinity where it is to be ignored, and infinity elsewhere.
+    separate_channels : bool
+        Whether each channel has a norm of its own.
     """
 
-    def __init__(
-        self,
+    operator: NormalisedOperator
+    model: TVModel
+    data: Tensor
+    start: Tensor
+    spread: Tensor
+    weight: Tensor
+    threshold: Tensor | None = None
+    valid: Tensor | None = None
+    ceiling: Tensor | None = None
+    separate_channels: bool = False
+
+    @classmethod
+    def of(
+        cls,
         operator: NormalisedOperator,
         measurement: Tensor,
-        prior: Prior,
-        formulation: Formulation = "auto",
-    ) -> None:
-        self._operator, model, data_term = operator, prior.model, prior.model.data_term
-        is_smooth = data_term == GAUSSIAN
-        if formulation == "smooth" and not is_smooth:
-            raise UnsupportedError(
-                f"The term for {data_term.name} noise is not smooth. Use the dual formulation."
-            )
-        data_term.check(measurement)
+        model: TVModel,
+        weight: Tensor,
+        *,
+        separate_channels: bool = False,
+    ) -> InverseProblem:
+        """From a measurement, and a weight in the layout of a `Task`, in the user's units."""
+        model.data_term.check(measurement)
         data = operator.flattened(measurement) / operator.gain
-        start, self._spread = _first_guess(operator, data)
-        spread = per_sample(self._spread, start)
-        data, start = data / self._spread[:, None], start / spread
-        box = Box(model.low / spread, model.high / spread) if model.bounded else None
-        start = box.prox(start) if box else start
-        divisor = operator.gain * (operator.gain * spread[..., None]) ** (data_term.degree - 1)
-        weight = prior.weight.to(start.dtype) / divisor
+        start = _first_guess(operator, data)
+        spread = _spreads(start.flatten(1), _LEAST_SPREAD)
+        spread = torch.where(spread > 0, spread, 1.0)
+        data, start = data / spread[:, None], start / per_sample(spread, start)
+        problem = cls(operator, model, data, start, spread, weight)
+        start, threshold = problem.clipped(start), None
+        if model.regulariser.threshold_share is not None:
+            # As in `denoise`, each separate channel has its own default threshold.
+            groups = start.flatten(2) if separate_channels else start.flatten(1)[:, None]
+            given = None if model.threshold is None else model.threshold / spread[:, None]
+            threshold = model.regulariser.threshold(_spreads(groups), given)
+        return replace(
+            problem, start=start, threshold=threshold, separate_channels=separate_channels
+        ).with_weight(weight)
 
-        # As in `denoise`, each separate channel has its own default threshold.
-        groups = (
-            start.detach().flatten(2)
-            if prior.separate_channels
-            else start.detach().flatten(1)[:, None]
-        )
-        given = None if model.threshold is None else model.threshold / self._spread[:, None]
-        self._threshold = model.regulariser.threshold(groups.std(2, correction=0), given)
-        starts, rows, duals = model.regulariser.saddle_form(
-            start,
-            model_gradient(model),
+    @property
+    def weight_unit(self) -> Tensor:
+        """For each sample, the user's weight that is 1 here."""
+        gain = self.operator.gain
+        return gain * (gain * self.spread) ** (self.model.data_term.degree - 1)
+
+    def with_weight(self, weight: Tensor) -> InverseProblem:
+        """With another weight, in the layout of a `Task` and in the user's units."""
+        require_weights(weight)
+        space = weight.shape[2:] or [1] * (self.start.ndim - 2)
+        weight = weight.reshape(len(self.start), -1, 1, *space).to(self.start.dtype)
+        return replace(self, weight=weight / per_sample(self.weight_unit, weight))
+
+    def in_float64(self) -> InverseProblem:
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        precise = {name: t.double() for name, t in tensors.items() if t.is_floating_point()}
+        return replace(self, **precise)  # type: ignore[arg-type]
+
+    @property
+    def typical_weight(self) -> Tensor:
+        """A positive number for each sample."""
+        mean = self.weight.flatten(1).mean(1)
+        return torch.where(mean > 0, mean, _WEIGHT_FOR_NONE)
+
+    @property
+    def box(self) -> Box | None:
+        if not self.model.bounded:
+            return None
+        spread = per_sample(self.spread, self.start)
+        sides = self.model.low, self.model.high
+        return Box(*(side / spread if math.isfinite(side) else None for side in sides))
+
+    def clipped(self, x: Tensor) -> Tensor:
+        return box.prox(x) if (box := self.box) else x
+
+    def regulariser(self) -> tuple[SaddleForm, LinearOperator]:
+        """Its saddle form, and the gradient that this is built on."""
+        model, threshold = self.model, self.threshold
+        gradient = model_gradient(model, self.valid)
+        form = model.regulariser.saddle_form(
+            self.start,
+            gradient,
             model.spacing,
-            model_ball(model, weight, separate_channels=prior.separate_channels),
-            None if self._threshold is None else self._threshold[(..., *[None] * (start.ndim - 1))],
+            model_ball(model, self.weight, separate_channels=self.separate_channels),
+            None if threshold is None else threshold[(..., *[None] * (self.start.ndim - 1))],
+            self.valid,
         )
-        self.prior, self._weight = prior, weight
-        self._shapes = [tuple(block.shape[1:]) for block in starts]
-        self.data_prox, is_separable = _proximal_data_term(operator, data, data_term)
-        """The data term by itself, if its proximal map has a closed form."""
-        smooth, simple = None, None
-        if self.data_prox and formulation == "auto" and (is_separable or not box):
-            simple = data_terms.WithinBox(self.data_prox, box) if box else self.data_prox
-        if simple is None and is_smooth and formulation != "dual":
-            smooth = OfFirstBlock(data_terms.LeastSquares(operator, data), self._shapes)
-        elif simple is None:
-            factor = model_gradient(model).norm(start)
-            rows.append([Scaled(operator, factor, 1.0), *[None] * (len(starts) - 1)])
-            duals.append(data_terms.Conjugate(data_term.function(data), factor))
-        stacked = BlockOperator(rows, starts)
-
-        typical = weight.detach().flatten(1).mean(1)
-        unit = torch.where(typical > 0, typical, 1e-2)
-        is_batch = len(start) > 1
-        unit = unit if is_batch else float(unit)  # type: ignore[assignment]
-        super().__init__(
-            stacked,
-            join_blocks(starts),
-            f1=smooth,
-            f2=block_sum([simple or box or Zero(), *[Zero()] * (len(starts) - 1)], self._shapes),
-            g2=block_sum(duals, stacked.output_shapes),
-            batched=is_batch,
-            scale=math.sqrt(start[0].numel()),
-            dual_ratio=_DUAL_RATIO * unit,
-            unit=unit,
-        )
-
-    def denoising(self, data: Tensor, step: Number) -> Task:
-        """The proximal step of the regulariser, without the box, as a task of NumPy arrays."""
-        prior, space = self.prior, data.shape[2:]
-        group = data.shape[1] if prior.separate_channels else 1
-        weight = self._weight * per_sample(step, self._weight)
-        weight = weight.expand(len(data), group, *weight.shape[2:]).flatten(0, 1)
-        return Task(
-            data.reshape(len(weight), -1, *space),
-            weight.flatten() if weight[0].numel() == 1 else weight,
-            replace(prior.model, low=prior.model.data_term.least, data_term=GAUSSIAN),
-            None if self._threshold is None else self._threshold.flatten(),
-        ).converted(to_numpy)
+        return form, gradient
 
     def image(self, x: Tensor) -> Tensor:
-        """The image that a primal variable stands for, in the operator's own shape and units."""
-        image = split_blocks(x, self._shapes)[0]
-        return self._operator.from_real(image * per_sample(self._spread, image))
+        """In the operator's own shape and units."""
+        return self.operator.from_real(x * per_sample(self.spread, x))
 
 
-def _first_guess(operator: NormalisedOperator, data: Tensor) -> tuple[Tensor, Tensor]:
-    """The best constant plus the best multiple of the back-projected rest, and its spread."""
+def _spreads(rows: Tensor, least: float = 0.0) -> Tensor:
+    """The standard deviations along the last axis, but at least a share of the largest value."""
+    peak = rows.abs().amax(-1)
+    rows = rows / torch.where(peak > 0, peak, 1.0)[..., None]  # so that no square overflows
+    variance = rows.var(-1, correction=0).clamp_min(least**2)
+    return peak * torch.where(variance > 0, variance, 1.0).sqrt() * (variance > 0)
+
+
+def _first_guess(operator: NormalisedOperator, data: Tensor) -> Tensor:
+    """The best constant, plus the best multiple of the back-projected rest."""
 
     def best_multiple(direction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         image = operator.apply(direction)
@@ -149,28 +158,9 @@ def _first_guess(operator: NormalisedOperator, data: Tensor) -> tuple[Tensor, Te
         factor = overlap / torch.where(size > 0, size, math.inf)
         return per_sample(factor, direction) * direction, target - factor[:, None] * image
 
-    ones = torch.ones_like(operator.apply_adjoint(data))
+    ones = data.new_ones(operator.shape)
+    ones = torch.cat([ones, ones], 1) if operator.is_complex else ones
     # An operator that is blind to constants would make the constant out of rounding errors.
     sees_constants = operator.apply(ones).norm(dim=1) > 1e-3 * math.sqrt(ones[0].numel())
     constant, rest = best_multiple(ones * per_sample(sees_constants, ones), data)
-    guess = constant + best_multiple(operator.apply_adjoint(rest), rest)[0]
-    values = guess.detach().flatten(1).double()
-    spread = torch.maximum(values.std(1, correction=0), 1e-3 * values.abs().amax(1))
-    return guess, torch.where(spread > 0, spread, 1.0).to(data.dtype)
-
-
-def _proximal_data_term(
-    operator: NormalisedOperator, data: Tensor, data_term: DataTerm
-) -> tuple[Function | None, bool]:
-    """The data term, if its proximal map has a closed form; and whether it is pixel by pixel."""
-    example = operator.apply_adjoint(data)
-    if data_term != GAUSSIAN:
-        return data_term.function(example) if isinstance(
-            operator.operator, Identity
-        ) else None, True
-    squares = data_terms.LeastSquares(operator, data)
-    if (diagonal := operator.diagonal(example)) is not None:
-        return data_terms.InvertedLeastSquares(squares, lambda z, t: z / (1 + t * diagonal)), True
-    if operator.resolvent(example, 1.0) is None:
-        return None, False
-    return data_terms.InvertedLeastSquares(squares, operator.resolvent), False  # type: ignore[arg-type]
+    return constant + best_multiple(operator.apply_adjoint(rest), rest)[0]
