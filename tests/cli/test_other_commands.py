@@ -80,7 +80,7 @@ def test_inpaint_nan_pixels():
         ("deblur a.png b.png", 2, "--psf FILE or --gaussian"),
         ("deblur a.png b.png --psf black.png", 2, "no point spread function"),
         ("deblur a.png b.png --psf none.png", 2, "none.png"),
-        ("deblur a.png b.png --gaussian 1 --noise poisson", 2, "--weight"),
+        ("deblur a.png b.png --gaussian 1 --noise poisson --sigma 0.1", 2, "Gaussian noise"),
         ("inpaint a.png b.png --mask black.png", 1, "shape"),
         ("evaluate a.png black.png", 1, "shapes differ"),
     ],

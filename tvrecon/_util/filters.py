@@ -23,7 +23,9 @@ def filtered(x: Tensor, gains: Tensor, ndim: int, *, cosines: bool) -> Tensor:
     else:
         half = gains[..., : grid[-1] // 2 + 1]
         result = torch.fft.irfftn(torch.fft.rfftn(x, grid, axes) * half, grid, axes)
-    return result[(..., *(slice(size) for size in x.shape[-ndim:]))]
+    for axis in axes:
+        result = result.narrow(axis, 0, x.shape[axis])
+    return result
 
 
 def opposite(gains: Tensor, axes: tuple[int, ...]) -> Tensor:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypedDict, Unpack, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,29 +19,93 @@ from tvrecon._util.arrays import (
     dtype_name,
     is_dask,
     is_tensor,
+    like,
     result_dtype,
     to_numpy,
     to_tensor,
 )
 from tvrecon._util.checks import Bounds
 from tvrecon._util.devices import full_precision
-from tvrecon.api.report import make_report
+from tvrecon.api.report import Report, make_report
 from tvrecon.backends.settings import Settings
 from tvrecon.errors import InputError, TVReconError, UnsupportedError
 from tvrecon.inverse.measurement import NormalisedOperator
 from tvrecon.inverse.problem import InverseProblem
 from tvrecon.inverse.saddle import Formulation, TVReconstruction
 from tvrecon.inverse.solving import BACKEND, solve_reconstruction
+from tvrecon.inverse.spectra import spectrum_of
+from tvrecon.inverse.weight import choose_weight
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.sampling import Mask
 from tvrecon.operators.wrappers import as_operator, is_physics
+from tvrecon.tv.data_terms import DATA_TERMS
 from tvrecon.tv.layout import Layout, named_axes
 
 
+class _Options(TypedDict, total=False):
+    bounds: Bounds
+    rtol: float | None
+    max_iter: int | None
+    channel_axis: int | None
+    batch_axis: int | None
+    channels: str
+    isotropic: bool
+    spacing: Sequence[float] | None
+    regularizer: str
+    noise: str
+    huber_delta: float | None
+    solver: Any
+
+
+@overload
+def reconstruct(
+    measurement: Tensor,
+    operator: Any,
+    weight: Any = "auto",
+    *,
+    full_output: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> Tensor: ...
+@overload
+def reconstruct(
+    measurement: Tensor,
+    operator: Any,
+    weight: Any = "auto",
+    *,
+    full_output: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[Tensor, Report]: ...
+@overload
+def reconstruct(
+    measurement: np.ndarray,
+    operator: Any,
+    weight: Any = "auto",
+    *,
+    full_output: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> np.ndarray: ...
+@overload
+def reconstruct(
+    measurement: np.ndarray,
+    operator: Any,
+    weight: Any = "auto",
+    *,
+    full_output: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[np.ndarray, Report]: ...
+@overload
+def reconstruct(
+    measurement: Any,
+    operator: Any,
+    weight: Any = "auto",
+    *,
+    full_output: bool = False,
+    **options: Unpack[_Options],
+) -> Any: ...
 def reconstruct(
     measurement: Array,
     operator: Any,
-    weight: Any,
+    weight: Any = "auto",
     *,
     bounds: Bounds = None,
     rtol: float | None = None,
@@ -61,8 +127,9 @@ def reconstruct(
 
         1/2 |operator(x) - measurement|^2 + sum(weight |grad x|)
 
-    Steps and restarts are chosen here, and do not depend on the scale of the data or operator.
-    Autograd follows the iterations, so its memory grows with their number.
+    The steps are chosen here, and do not depend on the scale of the data or operator. Gradients
+    for the measurement, the weight and the operator's tensors are those of the minimiser, and
+    their memory does not grow with the iterations.
 
     Parameters
     ----------
@@ -71,12 +138,14 @@ def reconstruct(
     operator
         One of `tvrecon.operators`, a dense or sparse matrix, or an object with deepinv's ``A``
         and ``A_adjoint``, whose unknown is (batch, channels, ...).
-    weight : float or array
+    weight : float, array or "auto"
+        ``"auto"`` takes the weight that best predicts a held-out tenth of the measurement.
     bounds : (low, high), optional
-        With bounds the image is real, even if the operator is complex.
+        With bounds the image is real, even if the operator is complex. For Poisson noise they
+        are ``(0, None)`` by default.
     rtol : float, optional
-        The relative KKT residual at which each sample stops; 1e-3 by default. 0 runs exactly
-        ``max_iter`` iterations.
+        Each sample stops when its objective is estimated to be within this share of the optimum;
+        1e-3 by default. 0 runs exactly ``max_iter`` iterations, which autograd then follows.
     max_iter : int, optional
         Reaching it before a positive ``rtol`` gives a `ConvergenceWarning`.
     full_output : bool
@@ -86,8 +155,8 @@ def reconstruct(
     channels, isotropic, spacing, regularizer, noise, huber_delta
         As in `denoise`.
     solver : str or Solver, optional
-        By default ABPD-PGS: on the fused kernels in turn with the data term's proximal map, where
-        that has a closed form and no gradient is needed, and otherwise with the adaptive restart.
+        One of the paper's methods, in place of the default one and far slower. It stops when the
+        relative KKT residual is ``rtol``, and autograd follows its iterations.
 
     Examples
     --------
@@ -99,11 +168,11 @@ def reconstruct(
     """
     if is_dask(measurement):
         raise UnsupportedError("Only denoise works in tiles. Pass measurement.compute().")
-    if isinstance(weight, str):
-        raise UnsupportedError(
-            f"reconstruct needs a number or a map as its weight, not {weight!r}. For Gaussian "
-            "noise of deviation s on an image in [0, 1], start from 5 s^2 + s / 20."
-        )
+    if isinstance(weight, str) and weight != "auto":
+        raise InputError(f"weight must be a number >= 0, a map, or 'auto', not {weight!r}.")
+    checks.require_choice("noise", noise, list(DATA_TERMS))
+    if bounds is None and DATA_TERMS[noise].least == 0:
+        bounds = 0, None  # Counts come from an intensity.
     checks.require_number("rtol", rtol)
     checks.require_count("max_iter", max_iter, 0)
     if rtol == 0 and max_iter is None:
@@ -134,23 +203,7 @@ def reconstruct(
         noise,
         huber_delta,
     )
-    stays_tensor = is_tensor(measurement) or (is_tensor(weight) and weight.requires_grad)
-    data = to_tensor(as_float(measurement))
-
-    with (
-        torch.set_grad_enabled(torch.is_grad_enabled() and stays_tensor),
-        full_precision(data.device),
-    ):
-        problem, layout, weights = request.pose(data)
-        x, figures = solve_reconstruction(problem, Settings(rtol, max_iter, solver))
-        x = x.movedim(list(range(len(layout.leading))), layout.leading)
-        if x.is_complex():
-            x = x.to(torch.promote_types(data.dtype, torch.complex64))
-        else:
-            x = x.to(data.real.dtype).clamp(*checks.box(bounds))
-            x = x if data.is_complex() else astype(x, result_dtype(dtype_name(measurement)))
-    result = x if stays_tensor else to_numpy(x)
-    report = make_report(layout, BACKEND, weight=weights, **figures)
+    result, report = request.solve(measurement, Settings(rtol, max_iter, solver))
     return (result, report) if full_output else result
 
 
@@ -169,6 +222,34 @@ class Request:
     regularizer: str = "tv"
     noise: str = "gaussian"
     huber_delta: float | None = None
+    saturated: Array | None = None
+    """Bools like the measurement: where the true value is only known to be at least that."""
+    strength: float = 1.0
+    """Multiplies the automatic weight, after that is raised to ``least_weight``."""
+    least_weight: Any = 0.0
+
+    def solve(self, measurement: Array, settings: Settings) -> tuple[Array, Report]:
+        weight, is_automatic = self.weight, isinstance(self.weight, str)
+        stays_tensor = is_tensor(measurement) or (is_tensor(weight) and weight.requires_grad)
+        data, spectrum, sigma = to_tensor(as_float(measurement)), None, None
+        posed = replace(self, weight=1.0) if is_automatic else self
+        follows = torch.is_grad_enabled() and stays_tensor
+        with torch.set_grad_enabled(follows), full_precision(data.device):
+            problem, layout, weights = posed.pose(data, split=settings.solver is None)
+            if is_automatic:
+                spectrum = spectrum_of(problem.operator, problem.start)
+                weights, sigma = choose_weight(problem, spectrum)
+                weights = self.strength * weights.maximum(like(self.least_weight, weights))
+                problem = problem.with_weight(weights)
+            x, figures = solve_reconstruction(problem, settings, spectrum)
+            x = x.movedim(list(range(len(layout.leading))), layout.leading)
+            if x.is_complex():
+                x = x.to(torch.promote_types(data.dtype, torch.complex64))
+            else:
+                x = x.to(data.real.dtype).clamp(*checks.box(self.bounds))
+                x = x if data.is_complex() else astype(x, result_dtype(dtype_name(measurement)))
+        report = make_report(layout, BACKEND, weight=weights, sigma=sigma, **figures)
+        return x.contiguous() if stays_tensor else to_numpy(x), report
 
     def build(
         self, data: Tensor, formulation: Formulation = "auto"
@@ -177,8 +258,12 @@ class Request:
         problem, layout, weights = self.pose(data)
         return TVReconstruction(problem, formulation), layout, weights
 
-    def pose(self, data: Tensor) -> tuple[InverseProblem, Layout, Tensor]:
-        """The problem for a measurement, the layout of its result, and each sample's weight."""
+    def pose(self, data: Tensor, *, split: bool = False) -> tuple[InverseProblem, Layout, Tensor]:
+        """The problem for a measurement, the layout of its result, and each sample's weight.
+
+        With ``split``, separate channels become samples, unless the operator mixes them. Each
+        then has its own steps and its own automatic weight.
+        """
         named = named_axes(data.ndim, self.channel_axis, self.batch_axis)
         axes = [axis for axis in reversed(named) if axis is not None]
         front, operator = list(range(len(axes))), self.operator
@@ -207,8 +292,7 @@ class Request:
                 self.batch_axis,
                 self.channels,
             )
-            shape = (layout.samples, layout.channels, *layout.space)
-            normalised = NormalisedOperator(operator, unknown, shape, data)
+            normalised = _normalised(operator, unknown, layout, data, split=split)
         except TVReconError:
             raise
         except (RuntimeError, ValueError, IndexError, TypeError) as error:
@@ -216,7 +300,8 @@ class Request:
                 f"The operator cannot take a {dtype_name(data)} measurement of shape "
                 f"{tuple(data.shape)}: {error}"
             ) from error
-        if unknown.is_complex() and layout.channels > 1 and self.channels != "joint":
+        channels = normalised.shape[1]
+        if unknown.is_complex() and channels > 1 and self.channels != "joint":
             raise UnsupportedError("Complex images with several channels need channels='joint'.")
         weights = layout.task_weight(self.weight, data)
         model = layout.model(
@@ -227,10 +312,24 @@ class Request:
             noise=self.noise,
             huber_delta=self.huber_delta,
         )
-        problem = InverseProblem.of(
-            normalised, data, model, weights, separate_channels=layout.group > 1
-        )
+        is_separate = layout.group > 1 and channels > 1
+        problem = InverseProblem.of(normalised, data, model, weights, separate_channels=is_separate)
+        if self.saturated is not None:
+            saturated = to_tensor(self.saturated).to(data.device).movedim(axes, front)
+            ceiling = problem.data.where(saturated.reshape(problem.data.shape), torch.inf)
+            problem = replace(problem, ceiling=ceiling)
         return problem, layout, weights
+
+
+def _normalised(
+    operator: LinearOperator, unknown: Tensor, layout: Layout, data: Tensor, *, split: bool
+) -> NormalisedOperator:
+    if split and layout.group > 1:
+        with suppress(InputError, RuntimeError):  # which say that it mixes them
+            apart = (layout.samples * layout.group, 1, *layout.space)
+            return NormalisedOperator(operator, unknown, apart, data)
+    shape = (layout.samples, layout.channels, *layout.space)
+    return NormalisedOperator(operator, unknown, shape, data)
 
 
 def _broadcasts(mask: Tensor, data: Tensor) -> bool:

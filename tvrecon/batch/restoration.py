@@ -11,20 +11,23 @@ import numpy as np
 import torch
 
 from tvrecon._util.arrays import Array, as_float, to_numpy
-from tvrecon.api.reconstruction import reconstruct
+from tvrecon._util.checks import box
+from tvrecon.api.reconstruction import Request
 from tvrecon.api.report import Report
+from tvrecon.backends.settings import Settings
 from tvrecon.batch.arrangement import Arrangement
+from tvrecon.batch.drawings import load_as_displayed, turned_to_fit
 from tvrecon.batch.operations import Operation, Outcome, check_sigma
-from tvrecon.datasets.images import load_image
-from tvrecon.errors import InputError, UnsupportedError
-from tvrecon.io.conversion import as_displayed, as_stored
-from tvrecon.io.formats import read_picture
+from tvrecon.batch.psf import Psf
+from tvrecon.errors import InputError
 from tvrecon.io.picture import Picture
-from tvrecon.noise.weight import noise_level
 from tvrecon.operators import Blur, LinearOperator, Mask
+from tvrecon.tv.data_terms import DATA_TERMS, GAUSSIAN
 
 _LEAST_NOISE = 0.005  # of the image's spread: no blur is known better than that
-_LEAST_LOSSY_NOISE = 0.035  # Compression leaves errors that no flat patch shows.
+_LOSSY_NOISE = 0.035  # Compression leaves errors that neighbours share, and so predict too well.
+_LEAST_BITS, _LEAST_SATURATED = 8, 4  # of a camera; and the pixels that show its largest value
+_NOTED_SATURATION = 0.01  # the share of saturated pixels from which the user is told
 _FILLING_WEIGHT = 0.01  # of the image's spread
 
 
@@ -48,30 +51,14 @@ class Restoration(Operation):
         weight: Any,
         arrangement: Arrangement,
         threads: int | None,
+        **more: Any,
     ) -> tuple[np.ndarray, Report]:
         if threads and threads < torch.get_num_threads():
             torch.set_num_threads(threads)
-        names = "regularizer", "noise", "rtol", "max_iter"
-        keywords = arrangement.keywords | {name: getattr(self, name) for name in names}
-        result, report = reconstruct(
-            self.on_device(data), operator, weight, full_output=True, **keywords
-        )
+        more |= {"regularizer": self.regularizer, "noise": self.noise}
+        request = Request(operator, weight, **arrangement.keywords, **more)
+        result, report = request.solve(self.on_device(data), Settings(self.rtol, self.max_iter))
         return to_numpy(result), report
-
-
-def _load_as_displayed(path: Path) -> np.ndarray:
-    """A mask or a PSF is drawn on the photograph as its user sees it."""
-    shades = load_image(path)
-    return as_displayed(shades, read_picture(path).exif) if shades.ndim == 2 else shades
-
-
-def _turned_to_fit(array: np.ndarray, arrangement: Arrangement) -> np.ndarray:
-    return as_stored(array, arrangement.exif) if array.ndim == 2 else array
-
-
-def deblurring_weight(sigma: Array, spread: Array, kernel: np.ndarray) -> Array:
-    """A rule fitted to photographs. It is in proportion to the image's scale."""
-    return sigma * np.sqrt(sigma / spread * np.linalg.norm(kernel))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +68,7 @@ class Deblur(Restoration):
     weight: float | str = "auto"
     sigma: float | None = None
     strength: float = 1.0
+    bounds: tuple[float | None, float | None] | None = None
 
     verb = "Deblurred"
 
@@ -88,56 +76,73 @@ class Deblur(Restoration):
         super().__post_init__()
         if (self.psf is None) == (self.gaussian is None):
             raise InputError("Say what the blur is: either --psf FILE or --gaussian WIDTH.")
-        if self.weight == "auto" and self.noise != "gaussian":
-            raise UnsupportedError(
-                f"The automatic weight needs Gaussian noise. For {self.noise} noise give --weight."
-            )
-        _ = self.kernel
+        if self.sigma is not None and DATA_TERMS[self.noise] != GAUSSIAN:
+            raise InputError(f"--sigma is for Gaussian noise. For {self.noise} noise leave it out.")
+        box(self.bounds)
+        _ = self.given_psf
 
     @functools.cached_property
-    def kernel(self) -> np.ndarray:
+    def given_psf(self) -> Psf:
         if self.psf is None:
-            return Blur.gaussian(self.gaussian or 0.0).kernel.numpy()
-        kernel = _load_as_displayed(self.psf)
-        if not (np.isfinite(kernel).all() and kernel.sum() > 0):
-            raise InputError(
-                f"{self.psf} is no point spread function: its sum must be positive and finite."
-            )
-        return kernel / kernel.sum()
+            return Psf(Blur.gaussian(self.gaussian or 0.0).kernel.numpy())
+        return Psf.read(self.psf)
 
     def check(self, picture: Picture) -> None:
         check_sigma(self.sigma, picture)
 
     def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
-        data, kernel = as_float(data), _turned_to_fit(self.kernel, arrangement)
-        if kernel.ndim > len(arrangement.spacing):
-            raise InputError(
-                f"The PSF has {kernel.ndim} axes, and the image only {len(arrangement.spacing)}."
-            )
-        weight, sigmas = self.weight, None
-        if weight == "auto":
-            groups = (
-                data.reshape(-1, 1, *data.shape[2:]) if arrangement.channels == "separate" else data
-            )
-            spreads = np.array([float(group.std()) or 1.0 for group in groups])
-            sigmas = np.array(
-                [noise_level(group) if self.sigma is None else self.sigma for group in groups]
-            )
-            is_hidden = arrangement.is_lossy and self.sigma is None
-            least = (_LEAST_LOSSY_NOISE if is_hidden else _LEAST_NOISE) * spreads
-            rule = deblurring_weight(np.maximum(sigmas, least), spreads, kernel)
-            weight = (self.strength * rule * groups.shape[1] ** 0.5).reshape(
-                len(data), -1, *[1] * (data.ndim - 2)
-            )
-        blur = Blur(kernel)
-        # Mirroring stands in for the outside only if the blur is symmetric. Else it is solved for.
-        blur = blur if blur.is_symmetric else Blur(kernel, "valid")
-        result, report = self._reconstruct(data, blur, weight, arrangement, threads)
-        starts = [0 if blur.is_symmetric else (taps - 1) // 2 for taps in kernel.shape]
-        inside: Any = (
-            slice(k, k + size) for k, size in zip(starts, data.shape[-kernel.ndim :], strict=True)
+        saturated, data = _saturated(data), as_float(data)
+        psf = self.given_psf.fitted(arrangement)
+        blur, weight = psf.blur(data.shape[2:]), self.weight
+        # Light is not negative, unless the picture itself says so.
+        bounds = self.bounds or ((0, None) if data.min() >= 0 else None)
+        more: dict[str, Any] = {"bounds": bounds, "saturated": saturated, "strength": self.strength}
+        if self.sigma is not None:
+            rule = _weights_by_rule(data, arrangement, psf, self.sigma, _LEAST_NOISE)
+            weight = (self.strength * rule).reshape(len(data), -1, *[1] * (data.ndim - 2))
+        elif arrangement.is_lossy and DATA_TERMS[self.noise] == GAUSSIAN:
+            more["least_weight"] = _weights_by_rule(data, arrangement, psf, 0.0, _LOSSY_NOISE)
+        result, report = self._reconstruct(data, blur, weight, arrangement, threads, **more)
+        if self.sigma is not None:
+            report = replace(report, sigma=np.full(len(data), self.sigma))
+        margins = (np.array(result.shape) - data.shape) // 2
+        inside = tuple(slice(k, k + size) for k, size in zip(margins, data.shape, strict=True))
+        return Outcome(result[inside], report, psf.notes + _remarks(blur, saturated))
+
+
+def _weights_by_rule(
+    data: np.ndarray, arrangement: Arrangement, psf: Psf, sigma: float, least_share: float
+) -> np.ndarray:
+    """For each sample, or each separate channel: a rule that was fitted to photographs."""
+    channels = 1 if arrangement.channels == "separate" else data.shape[1]
+    spreads = data.reshape(-1, channels * data[0, 0].size).std(1, dtype=float)
+    spreads[spreads == 0] = 1
+    sigmas = np.maximum(sigma, least_share * spreads)
+    return sigmas * np.sqrt(sigmas / spreads * np.linalg.norm(psf.values) * channels)
+
+
+def _saturated(pixels: np.ndarray) -> np.ndarray | None:
+    """Where whole numbers are at the most that their type, or a camera with fewer bits, holds."""
+    if pixels.dtype.kind not in "ui" or (top := int(pixels.max())) == pixels.min():
+        return None
+    at_top = pixels == top
+    is_all_ones = top & (top + 1) == 0 and top.bit_length() >= _LEAST_BITS
+    is_camera_limit = is_all_ones and at_top.sum() >= _LEAST_SATURATED
+    return at_top if is_camera_limit or top == np.iinfo(pixels.dtype).max else None
+
+
+def _remarks(blur: Blur, saturated: np.ndarray | None) -> tuple[str, ...]:
+    notes = []
+    if blur.boundary == "circular":
+        notes.append(
+            "The PSF is about as large as the stack, so the stack was taken to repeat at its "
+            "faces. Leave some dark room around the specimen, or crop the PSF."
         )
-        return Outcome(result[(..., *inside)], replace(report, sigma=sigmas))
+    if saturated is not None and saturated.mean() >= _NOTED_SATURATION:
+        notes.append(
+            f"{saturated.mean():.0%} of the values are saturated, and count only as lower bounds."
+        )
+    return tuple(notes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,14 +164,14 @@ class Inpaint(Restoration):
     def marked(self) -> np.ndarray | None:
         if self.mask is None:
             return None
-        shades = _load_as_displayed(self.mask)
+        shades = load_as_displayed(self.mask)
         return (shades > shades.max() / 2) != self.invert_mask
 
     def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
         data, marked = as_float(data), self.marked
         if (
             marked is not None
-            and (turned := _turned_to_fit(marked, arrangement)).shape == data.shape[2:]
+            and (turned := turned_to_fit(marked, arrangement)).shape == data.shape[2:]
         ):
             marked = turned
         if marked is not None and marked.shape != data.shape[2:][-marked.ndim :]:

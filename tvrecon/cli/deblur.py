@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from tvrecon.cli import options
+from tvrecon.errors import InputError
 
 
 def deblur(
@@ -14,7 +15,8 @@ def deblur(
     psf: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="An image of the blur, centred. It is scaled to sum to 1."
+            metavar="FILE",
+            help="An image of the blur. Its background and pixel size are allowed for.",
         ),
     ] = None,
     gaussian: Annotated[
@@ -26,6 +28,13 @@ def deblur(
     weight: options.Weight = "auto",
     sigma: options.Sigma = None,
     strength: options.Strength = "1",
+    bounds: Annotated[
+        tuple[str, str] | None,
+        typer.Option(
+            metavar="LOW HIGH",
+            help="Limits of the result, where white is 1; inf for none. By default 0 inf.",
+        ),
+    ] = None,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
     regularizer: options.RegularizerOption = options.TV,
@@ -49,6 +58,7 @@ def deblur(
     operation = Deblur(
         psf=psf,
         gaussian=gaussian,
+        bounds=None if bounds is None else _limits(*bounds),
         rtol=rtol,
         **options.weight_settings(weight, sigma, strength),
         **options.model_settings(channels, axes, regularizer, noise, max_iter, device),
@@ -57,3 +67,18 @@ def deblur(
         input, output, recursive=recursive, overwrite=overwrite, format=format, exclude=psf
     )
     run_plan(plan, operation, make_means(threads, memory, scheduler), report)
+
+
+def _limits(low: str, high: str) -> tuple[float | None, float | None]:
+    def limit(text: str, none: str) -> float | None:
+        if text.lower() in (none, "none"):
+            return None
+        sign = -1 if text.startswith("-") else 1
+        return sign * options.number("--bounds", text.removeprefix("-"))
+
+    try:
+        return limit(low, "-inf"), limit(high, "inf")
+    except InputError:
+        raise InputError(
+            f"--bounds takes two numbers, such as 0 1, 0 4095/65535 or -inf inf, not {low} {high}."
+        ) from None

@@ -21,7 +21,7 @@ from tvrecon.inverse import implicit
 from tvrecon.inverse.measurement import NormalisedOperator
 from tvrecon.inverse.problem import InverseProblem
 from tvrecon.inverse.saddle import TVReconstruction
-from tvrecon.inverse.spectra import spectrum_of
+from tvrecon.inverse.spectra import Spectrum, spectrum_of
 from tvrecon.inverse.splitting import Splitting, rounding
 from tvrecon.operators.blocks import Identity
 from tvrecon.solvers.base import choose
@@ -54,17 +54,18 @@ class Solution(NamedTuple):
 
 
 def solve_reconstruction(
-    problem: InverseProblem, settings: Settings, run: Splitting | None = None
+    problem: InverseProblem, settings: Settings, spectrum: Spectrum | None = None
 ) -> tuple[Tensor, Figures]:
     """The image in the user's units, and each sample's figures. ``settings.tol`` is the rtol.
 
-    ``run`` is one on this problem that is already under way.
+    ``spectrum`` is the operator's, if it has been found already.
     """
     rtol = DEFAULT_RTOL if settings.tol is None else settings.tol
     if rtol and _needs_float64(problem, rtol, is_kkt=settings.solver is not None):
-        problem, run = problem.in_float64(), None
+        problem = problem.in_float64()
+        spectrum = spectrum and replace(spectrum, gains=spectrum.gains.double())
     if settings.solver is None:
-        run = run or Splitting(problem, spectrum_of(problem.operator, problem.start))
+        run = Splitting(problem, spectrum or spectrum_of(problem.operator, problem.start))
         limit = default_limit(run) if settings.max_iter is None else int(settings.max_iter)
         solution = _by_splitting(run, rtol, limit)
         image, shortfall = problem.image(solution.image), "the objective's estimated excess"
@@ -84,7 +85,7 @@ def solve_reconstruction(
             f"above the tolerance {rtol:.2e}. Raise max_iter, or the tolerance if the picture is "
             "good enough. A larger weight converges sooner.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     _, iterations, residual = solution
     return image, {"iterations": iterations, "converged": converged, "residual": residual}

@@ -159,11 +159,12 @@ def _probed(operator: NormalisedOperator, image: Tensor) -> Spectrum:
     basis = Basis(tuple(image.shape[2:]))
     flat = Spectrum(basis, image.new_ones(()), is_probed=True)
     noises = [random_like(image[:1], seed).expand_as(image) for seed in range(_PROBES)]
-    into, out = (
-        _smoothed(sum(to_cosines(x, basis.grid).square().mean((0, 1)) for x in images))
-        for images in (noises, map(operator.normal, noises))
-    )
-    ratio = out / into
+
+    def power(images: list[Tensor]) -> Tensor:
+        each = [to_cosines(x, basis.grid).square().mean((0, 1)) for x in images]
+        return _smoothed(torch.stack(each).sum(0))
+
+    ratio = power([operator.normal(noise) for noise in noises]) / power(noises)
     shape = (ratio / ratio.amax() + _LEAST_SHARE**2).sqrt()
     typical = float(shape.detach().log().mean().exp())
     if not typical < _NEARLY_FLAT:

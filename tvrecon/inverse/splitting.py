@@ -140,13 +140,15 @@ class Splitting:
         def relative(excess: Tensor) -> Tensor:
             return (excess / objective).nan_to_num(torch.inf, torch.inf).clamp_min(0)
 
+        if self.iteration == 0:  # There is no way yet from which to guess.
+            return torch.full_like(gap, torch.inf)
         if bool((relative(gap) > enough).all()):
             return relative(gap)
         slopes = _summed(t.backward(r.dual) for t, r in zip(self.terms, reviews, strict=True))
         ways = [new - old for new, old in zip(unknowns, self._earlier, strict=True)]
         slope = self._length(slopes, self._inverses)
         way = self._length(ways, [1 / inverse for inverse in self._inverses])
-        return relative(gap + _WAY_TO_GO * slope * way) if self.iteration else objective * torch.inf
+        return relative(gap + _WAY_TO_GO * slope * way)
 
     def _length(self, blocks: Sequence[Tensor], gains: Sequence[Tensor]) -> Tensor:
         pairs = zip(blocks, gains, strict=True)

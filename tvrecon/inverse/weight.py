@@ -27,7 +27,9 @@ from tvrecon.tv.data_terms import GAUSSIAN, POISSON
 _ONE_IN = 10  # runs of values is held out. More runs steady the error, and change the problem.
 _RUN = 8  # neighbouring values go together, so that errors which they share cannot be copied
 _LEAST_RUNS = 50  # A small measurement has shorter runs instead of fewer than this.
-_INDISPENSABLE = 6.0  # times the RMS. Nothing else predicts such values, as at k-space's centre.
+# Values above these multiples of the RMS stay. They are the lowest frequencies of a transform,
+# which no others predict, and their errors would drown all the rest.
+_INDISPENSABLE, _INDISPENSABLE_IN_K_SPACE = 30.0, 2.0
 
 # Weights are in the problem's units, in which the operator's norm and the image's spread are one.
 # The first is a large one: below the best weight the error can be too flat to show the way.
@@ -38,6 +40,7 @@ _RTOL, _LIMIT = 3e-3, 150  # for each weight. Its error settles long before its 
 _TIE = 0.008  # the share by which the error has to fall for a smaller weight to be worth it
 _LEAN = 3.0  # levels by which the weight is raised if the fit follows its own data wholly
 _STEEP = 0.4  # a fall of the error's logarithm for each level, after which a level is skipped
+_BLIND_LEVEL = -3  # for when nothing can be held out
 _EXPECTED_TRIALS = 8  # for the progress bar
 
 
@@ -59,6 +62,10 @@ class _Errors(NamedTuple):
 def choose_weight(problem: InverseProblem, spectrum: Spectrum) -> Choice:
     trials = _Trials(problem, spectrum)
     walks = [_Walk() for _ in problem.start]
+    if not trials.has_held_out:  # There are only a handful of values.
+        return Choice(
+            trials.weights([_BLIND_LEVEL] * len(walks)) * problem.weight_unit, 0 * problem.spread
+        )
     while any(walk.next_level is not None for walk in walks):
         progress.tell(min(trials.count, _EXPECTED_TRIALS), _EXPECTED_TRIALS, "weights tried")
         levels = [walk.best if walk.next_level is None else walk.next_level for walk in walks]
@@ -89,10 +96,11 @@ class _Walk:
         """None once the best has a worse one on both sides."""
         if not self.errors:
             return 0
-        best, *others = sorted(self.errors)
-        if best == self.best and others and best - 2 in _LEVELS:
-            if self._cost(others[0]) - self._cost(best) > _STEEP * (others[0] - best):
-                return best - 2
+        lowest, *others = sorted(self.errors)
+        if lowest == self.best and others and lowest - 2 in _LEVELS:
+            fall = (self._cost(others[0]) - self._cost(lowest)) / (others[0] - lowest)
+            if fall > _STEEP:
+                return lowest - 2
         beside = self.best - 1, self.best + 1
         return next((k for k in beside if k in _LEVELS and k not in self.errors), None)
 
@@ -118,16 +126,18 @@ class _Trials:
 
     def __init__(self, problem: InverseProblem, spectrum: Spectrum) -> None:
         # What a mask removes is no measurement, and nor is a value that saturates.
-        is_measured = problem.operator.apply(random_like(problem.start[:1], 0).expand_as(problem.start)) != 0
+        noise = random_like(problem.start[:1], seed=0).expand_as(problem.start)
+        is_measured = problem.operator.apply(noise) != 0
         ceiling = problem.ceiling
         ceiling = torch.full_like(problem.data, torch.inf) if ceiling is None else ceiling
         is_measured &= ceiling == torch.inf
         self._held = _held_out(problem, is_measured)
         self.density = (to_numpy(total(is_measured)) / problem.start[0].numel()).clip(max=1)
+        self.has_held_out = bool(self._held.any())
         self._kept = is_measured & ~self._held
         self._problem = replace(problem, ceiling=ceiling.masked_fill(self._held, -torch.inf))
-        self._spectrum, self._last, self.count = spectrum, None, 0
-        self._last: Splitting | None
+        self._spectrum, self.count = spectrum, 0
+        self._last: Splitting | None = None
 
     def weights(self, levels: list[float] | list[int]) -> Tensor:
         first = _FIRST if self._problem.model.data_term.degree == 2 else _FIRST_IF_SCALE_FREE
@@ -154,11 +164,17 @@ class _Trials:
 def _held_out(problem: InverseProblem, is_measured: Tensor) -> Tensor:
     """One run of values in every ten, at the same places in each sample and each channel."""
     data, channels = problem.data, problem.operator.shape[1]
+    is_complex = problem.operator._image_is_complex
     length = data.shape[1] if data.shape[1] % channels else data.shape[1] // channels
     run = int(np.clip(length // (_ONE_IN * _LEAST_RUNS), 1, _RUN))
     groups = -(-length // (run * _ONE_IN))
     chosen = np.random.default_rng(0).integers(_ONE_IN, size=(groups, 1)) == np.arange(_ONE_IN)
     pattern = np.tile(chosen.repeat(run)[:length], data.shape[1] // length)
     rms = (total(data.square()) / total(is_measured).clamp_min(1)).sqrt()
-    is_ordinary = data.abs() <= _INDISPENSABLE * per_sample(rms, data)
+    if is_complex:
+        sizes = data.unflatten(1, (-1, 2)).square().mean(2, keepdim=True).sqrt()
+        sizes = sizes.expand(-1, -1, 2).flatten(1) / _INDISPENSABLE_IN_K_SPACE
+    else:
+        sizes = data.abs() / _INDISPENSABLE
+    is_ordinary = sizes <= per_sample(rms, data)
     return torch.as_tensor(pattern, device=data.device) & is_measured & is_ordinary

@@ -1,0 +1,173 @@
+"""From a point spread function as an instrument gives it to a blur that fits a picture."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import PchipInterpolator
+
+from tvrecon.batch.arrangement import Arrangement
+from tvrecon.batch.drawings import load_as_displayed, turned_to_fit
+from tvrecon.errors import InputError
+from tvrecon.io.formats import read_picture
+from tvrecon.operators import Blur
+
+_LEAST_SIDE = 9  # pixels. A smaller frame has no room for a background beside the PSF.
+_FLAT = 0.1  # how much brighter than its rim a background may be further in, as a share
+_SIGNIFICANT = 3.0  # standard deviations above the background at which a pixel belongs to the PSF
+_NEGLIGIBLE = 1e-5  # the share of the light that cropping may lose along each axis
+_SYMMETRIC = 1e-3  # the share of the light that mirroring may move
+_SAME_SIZE = 0.02  # Pixel sizes that differ by less than this share count as equal.
+_WILDEST_RATIO = 10.0  # of pixel sizes. Beyond it a unit is more likely wrong.
+_OFF_CENTRE = 2.0  # pixels
+_MOST_GROWTH = 4.5  # of the unknown, if what lies outside the picture is solved for as well
+
+
+@dataclass(frozen=True, eq=False)
+class Psf:
+    """``values`` sum to one, and their centre is at index ``size // 2``."""
+
+    values: np.ndarray
+    spacing: dict[str, float] = field(default_factory=dict)  # in microns, by the axis' letter
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, path: Path) -> Psf:
+        values, notes = load_as_displayed(path), []
+        if not (np.isfinite(values).all() and values.sum() > 0):
+            raise InputError(
+                f"{path} is no point spread function: its sum must be positive and finite."
+            )
+        values = (
+            values.reshape(values.shape[-2:])
+            if values.size == math.prod(values.shape[-2:])
+            else values
+        )
+        level, noise = _background(values)
+        if level:
+            notes.append(
+                f"A background of {level / values.max():.2%} of its peak was taken off the PSF."
+            )
+            values = _above_noise(values - level, noise)
+        if (offset := _offset(values)) is not None:
+            notes.append(
+                f"The PSF lies {offset} pixels from the middle of its frame, which moves the "
+                "picture the other way. If that is not meant, centre it."
+            )
+        return cls(values / values.sum(), read_picture(path).spacing, tuple(notes))
+
+    def fitted(self, arrangement: Arrangement) -> Psf:
+        """Turned and scaled to the picture's pixels, with odd sides and no empty margin."""
+        if self.values.ndim > len(arrangement.spacing):
+            raise InputError(
+                f"The PSF has {self.values.ndim} axes, and the image only "
+                f"{len(arrangement.spacing)}."
+            )
+        psf = self._resampled(arrangement.picture.spacing)
+        return replace(psf, values=_cropped(turned_to_fit(_odd(psf.values), arrangement)))
+
+    def _resampled(self, spacing: dict[str, float]) -> Psf:
+        if set(spacing.values()) == {1.0} or set(self.spacing.values()) == {1.0}:
+            return self  # what programs write when they know no size
+        ratios = {
+            axis: spacing[name] / self.spacing[name]
+            for axis, name in zip(range(-1, -self.values.ndim - 1, -1), "XYZ", strict=False)
+            if name in spacing and name in self.spacing
+        }
+        ratios = {axis: ratio for axis, ratio in ratios.items() if abs(ratio - 1) > _SAME_SIZE}
+        if not ratios:
+            return self
+        own, other = (_sizes(each) for each in (self.spacing, spacing))
+        note = f"The PSF's pixel size is {own}, and the image's {other}"
+        if any(not 1 / _WILDEST_RATIO <= ratio <= _WILDEST_RATIO for ratio in ratios.values()):
+            note += ". One of them seems wrong, so the PSF was used pixel for pixel."
+            return replace(self, notes=(*self.notes, note))
+        values = self.values
+        for axis, ratio in ratios.items():
+            values = _rebinned(values, axis, ratio)
+        return Psf(values / values.sum(), spacing, (*self.notes, f"{note}, so it was resampled."))
+
+    def blur(self, space: tuple[int, ...]) -> Blur:
+        """With the boundary that suits it, for a picture of this shape."""
+        kernel, axes = self.values, range(self.values.ndim)
+        pairs = zip(space[-kernel.ndim :], kernel.shape, strict=True)
+        growth = math.prod((size + taps - 1) / size for size, taps in pairs)
+        if kernel.ndim > 2 and growth > _MOST_GROWTH:
+            return Blur(kernel, "circular")
+        # Mirroring stands in for the outside only if the blur is symmetric. Else it is solved for.
+        if any(np.abs(kernel - np.flip(kernel, axis)).sum() > _SYMMETRIC for axis in axes):
+            return Blur(kernel, "valid")
+        for axis in axes:
+            kernel = (kernel + np.flip(kernel, axis)) / 2
+        return Blur(kernel)
+
+
+def _sizes(spacing: dict[str, float]) -> str:
+    return " x ".join(f"{spacing[name]:.3g}" for name in "ZYX" if name in spacing) + " microns"
+
+
+def _background(values: np.ndarray) -> tuple[float, float]:
+    """The camera's level and its noise, or zeros if the PSF does not stand on a flat floor.
+
+    They are read in the plane of focus, since out of focus the light spreads to the frame's edge.
+    """
+    peak = np.unravel_index(values.argmax(), values.shape)
+    plane = np.atleast_2d(values[peak[:-2]])
+    if min(plane.shape) < _LEAST_SIDE:
+        return 0.0, 0.0
+
+    def ring(depth: int) -> np.ndarray:
+        frame = plane[depth : plane.shape[0] - depth, depth : plane.shape[1] - depth]
+        return np.concatenate([frame[0], frame[-1], frame[1:-1, 0], frame[1:-1, -1]])
+
+    rim, inner = ring(0), ring(max(min(plane.shape) // 8, 1))
+    level = float(np.median(rim))
+    noise = 1.4826 * float(np.median(np.abs(rim - level)))  # the deviation, were it Gaussian
+    is_floor = abs(np.median(inner) - level) <= _FLAT * level and noise < level < values.max() / 2
+    return (level, noise) if is_floor and level * values.size > 0.01 * values.sum() else (0.0, 0.0)
+
+
+def _above_noise(values: np.ndarray, noise: float) -> np.ndarray:
+    """Zero wherever there is only noise, which clipping would turn into a background again."""
+    means = ndimage.uniform_filter(values, 3)
+    is_light = means > _SIGNIFICANT * noise / math.sqrt(3**values.ndim)
+    regions, _ = ndimage.label(is_light)
+    light = np.bincount(regions.ravel(), (values * is_light).ravel())
+    return np.where(light[regions] > 0.01 * light.max(), values.clip(0), 0)
+
+
+def _offset(values: np.ndarray) -> tuple[int, ...] | None:
+    """Where the bright part lies from the middle, if both it and the peak are clearly off."""
+    middle = np.array(values.shape) // 2
+    centre = ndimage.center_of_mass(values * (values > values.max() / 10)) - middle
+    peak = np.unravel_index(values.argmax(), values.shape) - middle
+    is_off = min(np.linalg.norm(centre), np.linalg.norm(peak)) >= _OFF_CENTRE
+    return tuple(round(float(step)) for step in centre) if is_off else None
+
+
+def _rebinned(values: np.ndarray, axis: int, ratio: float) -> np.ndarray:
+    """The light in pixels that are ``ratio`` times as long, around the same centre."""
+    size = values.shape[axis]
+    edges = np.arange(size + 1) - size // 2 - 0.5
+    reach = math.ceil(-edges[0] / ratio - 0.5)
+    new_edges = (np.arange(-reach, reach + 2) - 0.5) * ratio
+    before = np.insert(values.cumsum(axis), 0, 0, axis)
+    light = PchipInterpolator(edges, before, axis)(new_edges.clip(edges[0], edges[-1]))
+    return np.diff(light, axis=axis)
+
+
+def _odd(values: np.ndarray) -> np.ndarray:
+    return np.pad(values, [(0, 1 - size % 2) for size in values.shape])
+
+
+def _cropped(values: np.ndarray) -> np.ndarray:
+    """Equally from both ends of each axis, so that the centre stays."""
+    for axis, size in enumerate(values.shape):
+        profile = np.abs(np.moveaxis(values, axis, 0)).reshape(size, -1).sum(1)
+        margin = int(((profile + profile[::-1]).cumsum() <= _NEGLIGIBLE).sum())
+        values = values.take(range(margin, size - margin), axis)
+    return values / values.sum()
