@@ -11,20 +11,24 @@ from . import (
     solvers,
 )
 from .api.denoising import denoise
+from .api.estimation import estimate_noise
 from .api.reconstruction import reconstruct
 from .api.report import Report
 from .errors import ConvergenceWarning, InputError, UnsupportedError
+from .noise.model import NoiseModel
 from .solvers.driver import solve
 
 __version__: str
 __all__ = [
     "ConvergenceWarning",
     "InputError",
+    "NoiseModel",
     "Report",
     "UnsupportedError",
     "datasets",
     "denoise",
     "dynamics",
+    "estimate_noise",
     "evaluation",
     "experiments",
     "functions",

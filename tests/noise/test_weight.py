@@ -1,13 +1,13 @@
-import io
-
 import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from tests.support.data import blocks, crop, noisy
+from tests.support.cameras import as_jpeg, photograph, photons
+from tests.support.data import blocks, crop, noisy, real_data, rms
 from tvrecon import denoise
+from tvrecon.datasets import load_image
 from tvrecon.evaluation import psnr
 
 SIGMA = 25 / 255
@@ -50,15 +50,9 @@ def test_a_constant_border_is_not_taken_for_a_quiet_image():
     assert loss(framed, np.pad(clean, 80), inside) < 0.15
 
 
-def as_jpeg(image):
-    file = io.BytesIO()
-    Image.fromarray((image.clip(0, 1) * 255).round().astype("u1")).save(file, "JPEG", quality=60)
-    return np.asarray(Image.open(file)) / 255
-
-
 def test_correlated_noise_is_found():
     clean, small = crop("camera", 384), crop("camera", 192)
-    assert loss(as_jpeg(noisy(clean, SIGMA)), clean) < 0.7
+    assert loss(as_jpeg(noisy(clean, SIGMA), 60), clean) < 0.7
     assert loss(ndimage.zoom(noisy(small, SIGMA), 2), ndimage.zoom(small, 2)) < 0.7
 
 
@@ -95,3 +89,88 @@ def test_a_page_of_clean_text_is_not_taken_for_clipped_noise():
     for top in range(0, 260, 13):
         ImageDraw.Draw(page).text((top % 7, top), "The quick brown fox jumps over dogs. " * 3, 0)
     assert denoise(np.asarray(page), full_output=True)[1].weight < 0.005
+
+
+@pytest.mark.parametrize("peak", [3, 30])
+def test_shot_noise(peak):
+    clean = crop("camera", 256)
+    assert loss(photons(clean, peak), clean) < 0.2
+
+
+def test_a_few_bright_cells_on_a_dark_ground():
+    spots = np.random.default_rng(0).random((256, 256)) < 3e-4
+    clean = 0.01 + 150 * ndimage.gaussian_filter(spots * 1.0, 5)
+    assert loss(photons(clean, 30, 0.5), clean) < 0.5
+
+
+@pytest.mark.parametrize("quality", [None, 90])
+def test_a_colour_camera(quality):
+    image, clean = photograph(crop("astronaut", 256, color=True), quality=quality)
+    assert loss(image, clean, channel_axis=-1, channels="rgb") < 0.4
+
+
+def test_small_images():
+    cleans = [crop(name, 32) for name in ("camera", "astronaut", "text", "coffee")]
+    assert np.mean([loss(noisy(clean, SIGMA), clean) for clean in cleans]) < 0.3
+
+
+def with_hot_pixels(image):
+    return np.where(np.random.default_rng(1).random(image.shape) < 1e-3, 50, image)
+
+
+def with_one_huge_value(image):
+    image[100, 100] = 1e4
+    return image
+
+
+def with_a_saturated_area(image):
+    image[:60, :120] = 1.5
+    return image
+
+
+def with_a_border(image):
+    return np.pad(image, 37)
+
+
+def with_a_caption(image):
+    page = Image.new("L", image.shape)
+    for top in 5, 20, 235:
+        ImageDraw.Draw(page).text((5, top), "2031-04-01 12:00  z = 14 um  488 nm", 255)
+    ink = np.asarray(page) / 255
+    return image * (1 - ink) + 1.5 * ink
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [with_hot_pixels, with_one_huge_value, with_a_saturated_area, with_a_border, with_a_caption],
+)
+@pytest.mark.parametrize("kind", ["white", "shot", "correlated"])
+def test_blemishes_do_not_move_the_weight(kind, spoil):
+    clean = 0.1 + 0.4 * crop("camera", 256)
+    image = {
+        "white": noisy(clean, 0.03),
+        "shot": photons(clean, 300),
+        "correlated": clean + ndimage.gaussian_filter(noisy(0 * clean, 0.07), 0.7),
+    }[kind]
+    plain, spoilt = (denoise(a, full_output=True)[1].weight for a in (image, spoil(image.copy())))
+    assert spoilt == pytest.approx(plain, rel=0.2)
+
+
+@pytest.mark.parametrize("across", [(2.1, 1.3), (np.pi, np.pi), (0, 1.0), (0.8, 0.8)])
+def test_a_regular_texture_is_not_noise(across):
+    y, x = np.indices((128, 128))
+    weave = 0.05 * (np.cos(across[0] * x + across[1] * y) + np.cos(across[1] * x - across[0] * y))
+    picture = ndimage.gaussian_filter(crop("moon", 128), 1) + weave
+    assert rms(denoise(picture), picture) < 0.2 * rms(weave)
+
+
+@pytest.mark.parametrize(("name", "least"), [("camera-nam", 38.2), ("microscope-fmd", 33.9)])
+def test_real_noise(name, least):
+    ratios = []
+    for path in (real_data(name) / "noisy").iterdir():
+        image, truth = (
+            load_image(p, color=True) for p in (path, path.parents[1] / "truth" / path.name)
+        )
+        colour = {"channel_axis": -1, "channels": "rgb"} if image.ndim == 3 else {}
+        ratios.append(psnr(denoise(image.astype("f4"), **colour), truth))
+    assert np.mean(ratios) > least

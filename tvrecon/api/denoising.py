@@ -142,7 +142,7 @@ def denoise(
     )
     settings = Settings(tol, max_iter, solver, backend, threads, layout.group)
     settings.check()
-    weight = checked_weight(weight, sigma, strength, model)
+    weight = checked_weight(weight, sigma, strength)
     if channel_axis is None and spacing is None:
         _warn_if_colour(layout)
     solve = _in_tiles if is_dask(image) else _in_memory
@@ -168,7 +168,7 @@ def _in_memory(
 ) -> tuple[Array, dict[str, Any]]:
     if is_tensor(weight) and weight.requires_grad:
         image = to_tensor(image)
-    is_automatic, sigmas = isinstance(weight, AutoWeight), None
+    is_automatic, noises = isinstance(weight, AutoWeight), None
     if valid is not None:
         valid = checks.as_array(valid, "mask")
         valid = to_tensor(valid).to(image.device) if is_tensor(image) else to_numpy(valid)
@@ -179,10 +179,8 @@ def _in_memory(
     if valid is None and (is_automatic or backend.start is None):
         checks.require_finite(image)
     if is_automatic:
-        chosen, sigmas = choose_weights(
-            task.data, model, task.threshold, weight.sigma, settings.threads
-        )
-        task = replace(task, weight=like(chosen * weight.strength, task.weight))
+        chosen, noises = choose_weights(task, weight, settings.threads)
+        task = replace(task, weight=like(chosen, task.weight))
     if backend.start is None:
         from tvrecon.inverse.solving import denoise_without_proof
 
@@ -193,7 +191,7 @@ def _in_memory(
     if valid is not None:
         x = namespace(x).where(valid, x, as_float(image))
     result = astype(x, result_dtype(dtype_name(image)))
-    return result, figures | {"backend": name, "weight": task.weight, "sigma": sigmas}
+    return result, figures | {"backend": name, "weight": task.weight, "noise": noises}
 
 
 def _solve_with_proof(
@@ -212,7 +210,7 @@ def _solve_with_proof(
     raise InputError("The image has values beyond the range of float64. Scale it down.")
 
 
-def checked_weight(weight: Any, sigma: float | None, strength: float, model: TVModel) -> Any:
+def checked_weight(weight: Any, sigma: float | None, strength: float) -> Any:
     """The weight as it was given, or an `AutoWeight`."""
     checks.require_number("sigma", sigma)
     checks.require_number("strength", strength)
@@ -225,12 +223,6 @@ def checked_weight(weight: Any, sigma: float | None, strength: float, model: TVM
         return weight
     if weight != "auto":
         raise InputError(f"weight must be a number >= 0, a map, or 'auto', not {weight!r}.")
-    if table.choose(model, Settings()).start is None:
-        raise UnsupportedError(
-            "The automatic weight needs Gaussian noise and the regularizer 'tv' or 'huber'. Give "
-            "a weight: about the noise level for TGV, 0.7 for impulse noise, and for Poisson "
-            "noise one over the square root of a typical count."
-        )
     return AutoWeight(sigma, strength)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tvrecon._util.arrays import to_numpy
+from tvrecon.noise.model import Noise, NoiseModel
 from tvrecon.tv.layout import Layout
 from tvrecon.tv.statistics import means
 
@@ -36,11 +37,13 @@ class Report:
         A proven bound on the RMS distance to the exact minimiser. None where none is proved.
     backend : str
     sigma : float or None
-        The noise level on which an automatic weight rests.
+        The RMS noise on which an automatic weight rests.
     channel_weights : array or None
         Each separate channel's automatic weight.
     residual : float or None
         The relative KKT residual, where the solve stopped on that.
+    noise : NoiseModel or None
+        All that was found out about that noise.
     """
 
     weight: Any
@@ -51,11 +54,19 @@ class Report:
     sigma: Any = None
     channel_weights: Any = None
     residual: Any = None
+    noise: NoiseModel | None = None
 
 
 def make_report(layout: Layout, backend: str, **figures: Any) -> Report:
     """A report in the user's terms, from figures with one entry for each of the task's samples."""
     fields: dict[str, Any] = {"error_bound": None}
+    if (noise := figures.pop("noise", None)) is not None:
+        figures["sigma"] = np.array([each.sigma for each in noise])
+        images = [noise[k : k + layout.group] for k in range(0, len(noise), layout.group)]
+        joined = [
+            Noise(sum((n.channels for n in parts), ()), parts[0].opponent) for parts in images
+        ]
+        fields["noise"] = NoiseModel(joined, layout.batch_axis is not None)
     for name, values in figures.items():
         if values is not None:
             values = figures[name] = means(values) if name == "weight" else to_numpy(values)

@@ -91,7 +91,7 @@ class Denoise(Operation):
         super().__post_init__()
         if self.tol == 0 and self.max_iter is None:
             raise InputError("--tol 0 runs exactly --max-iter iterations, so give --max-iter too.")
-        checked_weight(self.weight, self.sigma, self.strength, self._model)
+        checked_weight(self.weight, self.sigma, self.strength)
         if self.solver is not None:
             from tvrecon.solvers.names import as_solver
 
@@ -162,9 +162,7 @@ class Denoise(Operation):
         arranged = Layout(arrangement.shape, 1, 0, arrangement.channels)
         model = arranged.model(arrangement.spacing, regularizer=self.regularizer, noise=self.noise)
         volumes = volumes_of(store, arrangement.layout)
-        weight = checked_weight(
-            self.keywords(arrangement)["weight"], self.sigma, self.strength, model
-        )
+        weight = checked_weight(self.keywords(arrangement)["weight"], self.sigma, self.strength)
         weights = (
             [weight] * len(volumes)
             if isinstance(weight, AutoWeight)

@@ -1,174 +1,209 @@
-"""Estimates the noise of an image from its flattest patches.
+"""Estimates a `Noise` from the flattest patches of each brightness.
 
-In an orthonormal cosine basis, white Gaussian noise has independent coefficients. So patches
-can be picked for little energy at low frequencies, which is where pictures have theirs, without
-biasing the energy at high frequencies, which is then the noise's (Ponomarenko's method).
+A picture only ever adds power to its noise, and mostly at low frequencies. White noise is
+therefore read at the highest. Demosaicing, JPEG and a camera's own filters empty those, so such
+noise has to be read lower down, among the picture. What tells them apart there is that noise is
+about the same in every patch, and levels off towards low frequencies, and a picture does neither.
 """
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tvrecon._util.windows import spread_indices
+from tvrecon.noise.model import COLOUR_BASIS, ChannelNoise, Noise
+from tvrecon.noise.patches import BAND_SIZES, BANDS, Patches, measure_patches
+from tvrecon.noise.survey import Survey
 
-PATCH = 8
-_MOST_PATCHES = 4096
-_FLATTEST_SHARE = 0.06
-_FEWEST_CHOSEN = 32
-# Noise that is clipped for all but a share p of the pixels keeps about p ** 1.6 of its variance.
-CLIPPED_VARIANCE_POWER = 1.6
-_COARSEST = 4
-# From one scale to the next, the density of white noise stays and a picture's at least doubles.
-_LEVEL = 1.1
-_STEEPEST = 2.4
-_SLOWING = 0.75
-_MOST_MISSING = 1.6
-_DRAWN_SHARE = 0.6
-_GOOD_SHARE, _LEAST_SHARE = 0.75, 0.35  # of a patch that is not clipped
+_LOW, _MIDDLE, _HIGH, _BELOW_HIGH = (
+    slice(1, 3),
+    slice(4, 6),
+    slice(6, 8),
+    slice(0, 5),
+)  # of the bands
+_BINS, _PATCHES_PER_BIN, _FEWEST_IN_BIN = 8, 40, 8
+_FEWEST_CHOSEN = 4  # patches, which give a level to about 10%
+_ROUNDING = 1e-6  # of the range: float32's own, and so no noise
+_SHARED_BY_COLOURS = 0.3  # the correlation between channels from which they count as a camera's
 
-
-@dataclass(frozen=True)
-class Noise:
-    """Noise that is about white once blocks of ``scale`` by ``scale`` pixels are averaged.
-
-    ``covariance`` is between channels, at that scale and before any clipping.
-    """
-
-    covariance: np.ndarray
-    scale: int = 1
-
-    @property
-    def sigma(self) -> float:
-        return math.sqrt(np.trace(self.covariance) / len(self.covariance))
-
-    @property
-    def density(self) -> float:
-        """The deviation per pixel that white noise would need to be as strong at this scale."""
-        return self.sigma * self.scale
+# The share of each bin that counts as flat. Less lets in less picture, and scatters more. Chroma
+# has little detail, and a camera wipes its noise from the flattest places, so most of it is used.
+_WHITE_SHARE, _LUMA_SHARE, _CHROMA_SHARE, _TYPICAL_SHARE = 0.3, 0.15, 0.8, 0.5
+# The power in the middle bands over that in the high ones. Below the first it is white, and above
+# the second it is not. In between it is white noise under texture if the rise goes on steeply.
+_WHITE_RATIOS = 1.35, 2.2
+_TEXTURE_IN_HIGH = 0.3  # The high bands are this power of that ratio above the noise.
+_HUMP = 9.0  # the most that a tone curve lifts mid-tones above the line from dark to bright
+_PLATEAU = 1.5, 1.4, 1.6  # the most that noise was seen to rise into each of the lowest bands
+_SHARPENING = 1.5  # the most that it rises from a band to the next higher one
+_MOST_CHROMA = 3.0  # over luminance, at the lowest band, where a sensor's channels are independent
+# Beyond these the estimate is doubted: a typical patch's power over a flat one's, and the lowest
+# band's over the fourth's. What is in doubt counts only up to a share of the image's range.
+_EVEN, _LEVEL, _HARMLESS = 1.7, 5.0, 0.016
 
 
-def plane_axes(tiles: np.ndarray) -> list[int]:
-    """The two axes of (tiles, channels, *space) in which patches lie: the last, if long enough."""
-    return sorted(sorted(range(2, tiles.ndim), key=lambda axis: min(tiles.shape[axis], PATCH))[-2:])
+class _Flat(NamedTuple):
+    """The flattest patches of each bin."""
+
+    power: np.ndarray  # (channels, bins, bands), for each coefficient
+    patches: np.ndarray  # how many
+    brightness: np.ndarray
+    sizes: np.ndarray  # of the bands
+
+    def over(self, bands: slice) -> np.ndarray:
+        total = (self.power[..., bands] * self.sizes[bands]).sum(-1)
+        return total / max(self.sizes[bands].sum(), 1) + _ROUNDING**4
+
+    def typical(self, values: np.ndarray) -> float:
+        return math.exp(np.average(np.log(values), weights=self.patches))
+
+    def low(self, values: np.ndarray) -> float:
+        """What a third of the patches are below: bins with no flat patch do not count."""
+        return float(np.sort(values.repeat(self.patches))[self.patches.sum() // 3])
 
 
-def clipped_pixels(tiles: np.ndarray) -> np.ndarray | None:
-    """The pixels that are piled up at the least or the greatest value, if any are."""
-    piles = [
-        pile
-        for end in (tiles.min(), tiles.max())
-        if np.count_nonzero(pile := tiles == end) > 2 + tiles.size / 2000
-    ]
-    return functools.reduce(np.logical_or, piles) if piles else None
+def estimate(survey: Survey, opponent: bool | None = None) -> Noise:
+    """In the survey's units. Three channels are read as colours if their noise is shared."""
+    values, span = survey.values, survey.span
+    if opponent is None:
+        opponent = values.shape[1] == 3 and _share_noise(values)
+    if opponent:
+        groups = [np.einsum("dc,nc...->nd...", COLOUR_BASIS / np.float32(3**0.5), values)]
+    else:
+        groups = np.split(values, values.shape[1], 1)
+    gain = 3**0.5 if opponent else 1.0  # taken out above, to make the luminance a brightness
+    channels = [each for group in groups for each in _estimate(group, survey.live, span / gain)]
+    noise = Noise(tuple(channels), opponent).scaled(1.0, gain=gain)
+    return noise if noise.sigma > _ROUNDING * span else Noise.constant(0.0, len(channels), opponent)
 
 
-def coarsened(tiles: np.ndarray, scale: int) -> np.ndarray:
-    """The means of blocks in the plane of the patches; ``scale`` is a power of two."""
-    for axis in plane_axes(tiles) * (scale.bit_length() - 1):
-        pairs = np.moveaxis(tiles, axis, 0)[: tiles.shape[axis] // 2 * 2]
-        tiles = np.moveaxis((pairs[::2] + pairs[1::2]) / 2, 0, axis)
-    return tiles
+def _share_noise(values: np.ndarray) -> bool:
+    if values.shape[-1] < 3:
+        return False
+    signs = np.sign(np.diff(values[..., :: max(1, values.shape[-2] // 64), :], 2))
+    shared = np.mean(signs * np.roll(signs, 1, 1)) / max(np.mean(signs**2), _ROUNDING)
+    return math.sin(math.pi / 2 * shared) > _SHARED_BY_COLOURS
 
 
-def _patches(tiles: np.ndarray) -> np.ndarray:
-    """(rows, columns, channels, patches), for an even sample of them."""
-    planes = np.moveaxis(tiles, [1, *plane_axes(tiles)], [-3, -2, -1])
-    channels, height, width = planes.shape[-3:]
-    rows = min(height, PATCH)
-    columns = min(width, PATCH**2 // rows if rows < 3 else PATCH)
-    whole = planes[..., : height // rows * rows, : width // columns * columns]
-    grid = whole.reshape(-1, channels, height // rows, rows, width // columns, columns)
-    counts = grid.shape[0], grid.shape[2], grid.shape[4]
-    plane, y, x = np.unravel_index(spread_indices(math.prod(counts), _MOST_PATCHES), counts)
-    return np.ascontiguousarray(grid[plane, :, y, :, x].transpose(2, 3, 1, 0))
-
-
-def _cosine_basis(size: int) -> np.ndarray:
-    basis = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
-    return (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32)
-
-
-def _usable_share(patches: np.ndarray, clipped: np.ndarray | None) -> np.ndarray:
-    """Of each patch, the share that is not clipped; 0 if it touches a constant region."""
-    share = np.ones(patches.shape[-1]) if clipped is None else 1 - _patches(clipped).mean((0, 1, 2))
-    is_lively = (share >= _LEAST_SHARE) & (patches != patches[:1, :1]).any((0, 1, 2))
-    for axis in (0, 1):
-        if patches.shape[axis] >= PATCH:
-            is_constant = (patches == patches.take([0], axis)).all(axis).all(1)
-            share[is_constant.any(0)] = 0
-    # A mask touches few of the other patches. If most are touched, this is text or a drawing.
-    is_drawn = np.count_nonzero(share[is_lively] == 0) > _DRAWN_SHARE * is_lively.sum()
-    return share * (not is_drawn)
-
-
-def _white_noise(tiles: np.ndarray, clipped: np.ndarray | None, scale: int) -> Noise | None:
-    patches = _patches(tiles)
-    share = _usable_share(patches, clipped)
-    rows, columns = patches.shape[:2]
-    frequency = np.add.outer(np.arange(rows) / rows, np.arange(columns) / columns)
-    usable = np.flatnonzero(share >= _GOOD_SHARE)
-    if len(usable) < len(share) / 30:
-        usable = np.flatnonzero(share >= _LEAST_SHARE)
-    if len(usable) < max(1, len(share) // 100) or rows * columns == 1:
-        return None
-
-    # einsum and not a matrix product: BLAS would leave threads spinning beside the kernels'.
-    spectrum = np.einsum("ia,abcn->ibcn", _cosine_basis(rows), patches)
-    spectrum = np.einsum("jb,ibcn->ijcn", _cosine_basis(columns), spectrum)
-    is_high = frequency > 0.55 * frequency.max()
-    low = spectrum[~is_high][1:]
-    kept_variance = np.maximum(share, _LEAST_SHARE) ** CLIPPED_VARIANCE_POWER
-    texture = (np.einsum("kcn,kcn->n", low, low) / kept_variance)[usable]
-    chosen = usable[
-        np.argsort(texture, kind="stable")[
-            : max(_FEWEST_CHOSEN, int(_FLATTEST_SHARE * len(usable)))
-        ]
-    ]
-    high = spectrum[..., chosen][is_high] / np.sqrt(kept_variance[chosen])
-    return Noise(np.einsum("kcn,kdn->cd", high, high) / high[:, 0].size, scale)
-
-
-def estimate_noise(tiles: np.ndarray) -> Noise:
-    """The noise of (tiles, channels, *space), whose values are of moderate size.
-
-    Demosaicing, JPEG and upscaling take the finest frequencies out of noise. Its level then
-    rises from scale to scale, as a picture's does, but only up to a plateau.
-    """
-    clipped = clipped_pixels(tiles)
-    fine = _level(tiles, clipped, 1)
-    if fine is None or fine.sigma == 0:
-        return Noise(np.zeros((tiles.shape[1],) * 2))
-    noise, steepest = fine, _STEEPEST
-    coarse = _level(tiles, clipped, 2)
-    while coarse and coarse.density > _LEVEL * noise.density and coarse.scale <= _COARSEST:
-        coarser, rise = _level(tiles, clipped, coarse.scale * 2), coarse.density / noise.density
-        # Texture under white noise rises ever faster. Correlated noise rises ever slower.
-        if coarser is None or coarser.density > min(steepest, rise**_SLOWING) * coarse.density:
-            break
-        # What is still missing at this scale shows at the next, where some picture shows too.
-        missing = np.clip(coarser.density / coarse.density, 1, _MOST_MISSING)
-        noise, coarse = Noise(coarse.covariance * missing, coarse.scale), coarser
-        steepest = _MOST_MISSING
-    return noise
-
-
-def _level(tiles: np.ndarray, clipped: np.ndarray | None, scale: int) -> Noise | None:
-    """The noise if it were white at this scale; None if there are too few patches to tell."""
-    if scale == 1:
-        return _white_noise(tiles, clipped, 1)
-    axes = plane_axes(tiles)
-    if min(tiles.shape[axis] for axis in axes) < 4 * PATCH * scale:
-        return None
-
-    def overlapping(array: np.ndarray) -> np.ndarray:
-        coarse = coarsened(array.astype(np.float32, copy=False), scale)
-        shifts = [(0, 0), (4, 4), (0, 4), (4, 0)][: 1 if scale == 2 else 4]
-        return np.concatenate([np.roll(coarse, shift, axes) for shift in shifts])
-
-    return _white_noise(
-        overlapping(tiles), None if clipped is None else overlapping(clipped), scale
+def _estimate(values: np.ndarray, live: np.ndarray, span: float) -> tuple[ChannelNoise, ...]:
+    """For channels that go by the brightness of the first."""
+    patches = measure_patches(values, live)
+    if patches is None or span == 0:
+        return Noise.constant(0.0, values.shape[1]).channels
+    ranking = _Ranking(patches)
+    flat = ranking.flattest(_WHITE_SHARE)
+    middle, high = flat.over(_MIDDLE), flat.over(_HIGH)
+    ratios = middle / high if flat.sizes[_MIDDLE].any() else np.ones_like(high)
+    chance = 1 + 1.25 / math.sqrt(patches.independent)  # how far few patches scatter
+    limit = chance * np.clip(flat.low(flat.over(_LOW)[0] / middle[0]), *_WHITE_RATIOS)
+    is_white = flat.low(ratios[0]) < limit and flat.typical(ratios[0]) < chance * _WHITE_RATIOS[1]
+    if is_white or not patches.is_whole:
+        variances = high * np.minimum(ratios**-_TEXTURE_IN_HIGH, chance * ratios)
+        # Text, and texture with no flat patch in it, say nothing of the noise at their brightness.
+        is_clear = ratios[0] <= chance * max(_WHITE_RATIOS[0], flat.low(ratios[0]))
+        knots, variances = flat.brightness[is_clear], variances[:, is_clear]
+        along = (knots - knots[0]) / (np.ptp(knots) or 1)
+        chord = variances[:, :1] * (1 - along) + variances[:, -1:] * along
+        variances = np.minimum(variances, _HUMP * chord)
+        spectra = np.empty((len(variances), 0))
+    else:
+        knots, variances, spectra = _correlated(ranking, span)
+    ends = float(values[:, 0].min()), float(values[:, 0].max())
+    return tuple(
+        _channel(knots, row, spectrum, ends, patches.brightness)
+        for row, spectrum in zip(variances, spectra, strict=True)
     )
+
+
+def _correlated(ranking: _Ranking, span: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Brightnesses, and for each channel the variances at them and the spectrum."""
+    flat = ranking.flattest(_LUMA_SHARE)
+    flat.power[1:] = ranking.flattest(_CHROMA_SHARE).power[1:]
+    power = flat.power + _ROUNDING**4
+    # The spectrum comes mostly from the bins in which it is least steep: they have least picture.
+    trust = flat.patches * (power[0, :, 2:4].sum(1) / power[0, :, :2].sum(1)) ** 2
+    spectra = np.exp(np.average(np.log(power), 1, trust))
+    typical = ranking.flattest(_TYPICAL_SHARE).over(slice(1, 5))[0]
+    unevenness = flat.typical(typical / flat.over(slice(1, 5))[0])
+    doubt = (max(unevenness / _EVEN, 1) * max(spectra[0, 0] / spectra[0, 3] / _LEVEL, 1)) ** 2
+
+    for band in range(1, BANDS):
+        spectra[:, band] = np.minimum(spectra[:, band], _SHARPENING * spectra[:, band - 1])
+    for band, rise in reversed(list(enumerate(_PLATEAU))):
+        spectra[0, band] = min(spectra[0, band], rise * spectra[0, band + 1])
+    spectra /= np.average(spectra, 1, BAND_SIZES)[:, None]
+    # Each band gives an upper bound on a bin's level. The mean of the two lowest scatters less.
+    variances = np.sort(power / spectra[:, None])[..., :2].mean(-1)
+    lowest = variances * spectra[:, :1]
+    variances[1:] *= np.minimum(_MOST_CHROMA * lowest[0] / lowest[1:], 1)
+    harmless = (_HARMLESS * span) ** 2 / np.average(variances.mean(0), weights=flat.patches)
+    return flat.brightness, variances * max(1 / doubt, min(harmless, 1)), spectra
+
+
+def _channel(
+    knots: np.ndarray,
+    variances: np.ndarray,
+    spectrum: np.ndarray,
+    ends: tuple[float, float],
+    brightness: np.ndarray,
+) -> ChannelNoise:
+    """Shot noise goes on along its line to the darkest and the brightest pixel."""
+    slope = 0.0
+    if (
+        len(knots) > 2
+        and (np.diff(variances[-3:]) > 0).all()
+        and variances[-1] > 1.5 * variances[0]
+    ):
+        slope = (variances[-1] - variances[0]) / max(knots[-1] - knots[0], _ROUNDING)
+    first = max(ends[0], knots[0] - variances[0] / slope) if slope else ends[0]
+    beyond = slope * (np.array([first, ends[1]]) - knots[[0, -1]]) + variances[[0, -1]]
+    knots = np.maximum.accumulate(np.array([min(first, knots[0]), *knots, ends[1]]))
+    variances = np.array([beyond[0], *variances, beyond[1]]).clip(0)
+    sigma = math.sqrt(np.interp(brightness, knots, variances).mean())
+    return ChannelNoise(sigma, *(tuple(a.tolist()) for a in (knots, np.sqrt(variances), spectrum)))
+
+
+class _Ranking:
+    """The patches in bins of brightness, and within each by how flat either half finds them."""
+
+    def __init__(self, patches: Patches) -> None:
+        self.patches, self.bins = patches, _bins(patches.brightness)
+        self.counts = np.bincount(self.bins)
+        self.starts = np.cumsum(self.counts) - self.counts
+        texture = patches.power[..., _BELOW_HIGH].sum(-1)
+        usual = np.sort(texture, 1)[:, texture.shape[1] // 2, None]
+        texture = (texture / (usual + _ROUNDING**4)).sum(0)
+        self.orders = [np.lexsort((texture[:, 1 - half], self.bins)) for half in (0, 1)]
+
+    def flattest(self, share: float) -> _Flat:
+        patches = self.patches
+        share = max(share, _FEWEST_CHOSEN / patches.independent)
+        count = np.minimum(np.maximum(share * self.counts, _FEWEST_CHOSEN), self.counts).astype(int)
+        places = np.arange(len(self.bins)) - self.starts.repeat(self.counts)
+        is_chosen, starts = places < count.repeat(self.counts), np.cumsum(count) - count
+        power, brightness = np.zeros((len(patches.power), len(count), BANDS)), np.zeros(len(count))
+        for half, order in enumerate(self.orders):
+            chosen = order[is_chosen]
+            power += np.add.reduceat(patches.power[:, chosen, half], starts, 1, float)
+            brightness += np.add.reduceat(patches.brightness[chosen], starts, dtype=float) / 2
+        sizes = patches.sizes.sum(0)
+        return _Flat(
+            power / count[:, None] / np.maximum(sizes, 1), count, brightness / count, sizes
+        )
+
+
+def _bins(brightness: np.ndarray) -> np.ndarray:
+    """Midway between equal counts and equal widths: a few bright cells get a bin of their own."""
+    count, order = len(brightness), np.argsort(brightness, kind="stable")
+    ordered = brightness[order]
+    low, high = ordered[count // 100], ordered[-1 - count // 100]
+    position = np.arange(count) / count + ((ordered - low) / (high - low or 1)).clip(0, 1)
+    wanted = min(_BINS, max(count // _PATCHES_PER_BIN, 1))
+    bins, start = np.zeros(count, np.int64), 0
+    for edge in np.searchsorted(position, 2 * np.arange(1, wanted) / wanted).tolist():
+        if min(edge - start, count - edge) >= _FEWEST_IN_BIN:
+            bins[order[edge:]] += 1
+            start = edge
+    return bins

@@ -16,7 +16,9 @@ from tvrecon._util.windows import grid_windows, largest_block
 from tvrecon.backends.settings import Settings
 from tvrecon.backends.stopping import Goal
 from tvrecon.io.atomic import write_text
-from tvrecon.noise.weight import AutoWeight, choose_weight, regions_of
+from tvrecon.noise.model import Noise
+from tvrecon.noise.survey import Survey, regions_of
+from tvrecon.noise.weight import AutoWeight, choose_weight
 from tvrecon.tiling import tiles
 from tvrecon.tiling.result import Stitched
 from tvrecon.tiling.rounds import solve_in_rounds
@@ -66,8 +68,9 @@ def _solve_one(
     data, weights = _Summary(*stored["data"]), _Summary(*stored["weight"])
     row = data.least, data.greatest, data.spread, weights.least, weights.greatest, weights.mean
     facts = Facts(*np.array([row]).T).checked()
-    figures = {"weight": weights.mean}
-    figures |= {"sigma": stored["sigma"]} if isinstance(weight, AutoWeight) else {}
+    figures: dict[str, Any] = {"weight": weights.mean}
+    if isinstance(weight, AutoWeight):
+        figures["noise"] = _stored_noise(stored, volume.channels)
     is_exact = bool(facts.is_solved[0])
     if is_exact and model.low <= data.least and data.greatest <= model.high:
         return None, figures | {"iterations": 0, "error_bound": 0.0, "converged": True}
@@ -88,23 +91,30 @@ def _solve_one(
 
 
 def _measure(volume: Volume, weight: Any, model: TVModel, workers: Workers) -> Waves:
-    data, sigma = (yield from _summarise(volume, workers, "image")), None
+    data, found = (yield from _summarise(volume, workers, "image")), {}
     if isinstance(weight, AutoWeight):
         threshold = model.regulariser.threshold(data.spread, model.threshold)
-        choice = partial(_choose, volume, model, threshold, weight.sigma, workers.threads)
-        [(chosen, sigma)] = yield "choosing the weight", [choice]
-        weight = chosen * weight.strength
+        choice = partial(_choose, volume, model, threshold, weight, workers.threads)
+        [(weight, noise)] = yield "choosing the weight", [choice]
+        found = {"noise": noise.as_json()}
     if isinstance(weight, Volume):
         weights = yield from _summarise(weight, workers, "weight")
     else:
         weights = _Summary(float(weight), 0.0, float(weight), float(weight))
-    return {"data": data, "weight": weights, "sigma": sigma}
+    return {"data": data, "weight": weights, **found}
 
 
-def _choose(volume: Volume, model: TVModel, *settings: Any) -> tuple[float, float]:
-    dtype = working_dtype(volume.store.dtype.name)
-    regions = np.stack([volume.read(window, dtype) for window in regions_of(volume.space)])
-    return choose_weight(regions, model, *settings)
+def _stored_noise(stored: dict[str, Any], channels: int) -> Noise:
+    if "noise" in stored:
+        return Noise.from_json(stored["noise"])
+    return Noise.constant(stored["sigma"], channels)  # The first release kept only the level.
+
+
+def _choose(volume: Volume, model: TVModel, *settings: Any) -> tuple[float, Noise]:
+    dtype, windows = working_dtype(volume.store.dtype.name), regions_of(volume.space)
+    regions = np.stack([volume.read(window, dtype) for window in windows])
+    valid = None if volume.mask is None else np.array([volume.valid(each) for each in windows])
+    return choose_weight(Survey.from_regions(regions, valid), model, *settings)
 
 
 def _summarise(volume: Volume, workers: Workers, name: str) -> Waves:

@@ -34,6 +34,8 @@ class Regulariser:
     name: ClassVar[str]
     threshold_share: ClassVar[float | None] = None
     """If it has a threshold, the default one, as a share of the image's standard deviation."""
+    weight_factor: ClassVar[float] = 1.0
+    """Its automatic weight over that of TV."""
     flattens: ClassVar[bool] = False
     """Whether a large enough weight makes the minimiser exactly constant."""
 

@@ -1,0 +1,60 @@
+"""`estimate_noise`: what the automatic weight rests on."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from tvrecon._util import checks
+from tvrecon._util.arrays import Array, as_float, is_dask, to_numpy
+from tvrecon.noise.model import NoiseModel
+from tvrecon.noise.survey import Survey, regions_of
+from tvrecon.noise.weight import noise_of
+from tvrecon.tv.layout import Layout
+
+
+def estimate_noise(
+    image: Array,
+    *,
+    channel_axis: int | None = None,
+    batch_axis: int | None = None,
+    valid: Array | None = None,
+) -> NoiseModel:
+    """Find the level of an image's noise at each brightness, and its spatial spectrum.
+
+    It is deterministic and scales with the data. Constant areas and stuck pixels are left out, and
+    of a large image about a million pixels are read.
+
+    Parameters
+    ----------
+    image, channel_axis, batch_axis, valid
+        As in `denoise`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> light = np.linspace(0.1, 1, 256) * np.ones((256, 1))
+    >>> noise = estimate_noise(np.random.default_rng(0).poisson(100 * light) / 100)
+    >>> noise.white, round(noise.sigma_at(0.25), 2), round(noise.sigma_at(0.81), 2)
+    (True, 0.05, 0.09)
+    """
+    image = image if is_dask(image) else checks.as_array(image)
+    layout = Layout(image.shape, channel_axis, batch_axis)
+    if valid is not None:
+        valid = layout.to_task(layout.checked_mask(to_numpy(checks.as_array(valid, "mask"))))
+    windows = [(slice(None), *window) for window in regions_of(layout.space)]
+
+    def regions(array: Any) -> np.ndarray:
+        return np.stack([to_numpy(as_float(array[window])) for window in windows])
+
+    noises = []
+    for index, sample in enumerate(layout.to_task(image)):
+        values, flags = regions(sample), None if valid is None else regions(valid[index, :1]) > 0
+        if not np.isfinite(values if flags is None else np.where(flags, values, 0)).all():
+            whole = to_numpy(as_float(image))
+            checks.require_finite(
+                whole if valid is None else np.where(layout.from_task(valid), whole, 0)
+            )
+        noises.append(noise_of(Survey.from_regions(values, flags)))
+    return NoiseModel(noises, batch_axis is not None)

@@ -1,0 +1,143 @@
+"""The parts of an image from which its noise is read, made ready for that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvrecon._util.arrays import Array, to_numpy
+from tvrecon._util.windows import Window, sample_windows
+
+PATCH = 16  # pixels a side. Camera noise is correlated over up to about half of this.
+_REGION_PIXELS, _REGIONS = 2**16, 16  # what is read of a large image: more changed no weight
+_SAMPLED_VALUES = 4096  # for a percentile
+# A pixel is stuck if it stands out this many times more than all but this share of the pixels do.
+_STUCK_FACTOR, _STUCK_SHARE = 5.0, 0.02
+# A square of equal pixels this large is a border, a saturated area or a page, and not luck.
+_CONSTANT_SIDE = 4
+_HOLE_DEPTH = (
+    2  # Pixels that are not valid are filled this far in, or a few would spoil each patch.
+)
+
+
+def regions_of(space: tuple[int, ...]) -> list[Window]:
+    return sample_windows(space, _REGION_PIXELS, _REGIONS)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Regions of one image in float32, as ``(image - origin) / unit``, without stuck pixels.
+
+    Attributes
+    ----------
+    values : (regions, channels, *space)
+        The spatial axes are in the order ``axes``, which puts the plane of the patches last.
+    live : (regions, 1, *space)
+        False where there is no noise to be seen: outside the valid pixels, and in constant areas.
+    """
+
+    values: np.ndarray
+    live: np.ndarray
+    origin: float
+    unit: float
+    axes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, image: Array, valid: Array | None = None) -> Survey:
+        """From (channels, *space), of which only the regions leave its device."""
+        windows = [(slice(None), *window) for window in regions_of(tuple(image.shape[1:]))]
+        regions = np.stack([to_numpy(image[window]) for window in windows])
+        flags = None if valid is None else np.stack([to_numpy(valid[w]) for w in windows]) > 0
+        return cls.from_regions(regions, flags)
+
+    @classmethod
+    def from_regions(cls, regions: np.ndarray, valid: np.ndarray | None = None) -> Survey:
+        if valid is not None and valid.any():
+            inside = regions[np.broadcast_to(valid, regions.shape)]
+            regions = np.where(valid, regions, np.median(_sampled(inside)))
+        # Halved first, so that the range of the largest floats does not overflow.
+        origin, half = float(regions.min()), float(regions.max()) / 2 - float(regions.min()) / 2
+        scaled = (regions / 2 - origin / 2) / (half or 1.0)
+        axes = plane_last(regions.shape[2:])
+        order = (0, 1, *(2 + axis for axis in axes))
+        values = np.ascontiguousarray(scaled.transpose(order), np.float32)
+        live = np.ones(values[:, :1].shape, bool) if valid is None else valid.transpose(order)
+        for _ in range(0 if live.all() else _HOLE_DEPTH):
+            live = _filled_from_neighbours(values, live)
+        live = live & ~_in_constant_squares(values)
+        _mend_stuck_pixels(values, live)
+        return cls(values, live, origin, 2 * half, axes)
+
+    @property
+    def span(self) -> float:
+        """The range of the live values, without the rarest."""
+        values = self.values if self.live.all() else self.values.swapaxes(0, 1)[:, self.live[:, 0]]
+        return float(np.ptp(np.percentile(_sampled(values), [0.5, 99.5]))) if values.size else 0.0
+
+
+def plane_last(space: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes with the two in which patches lie at the end: the last two, if long enough."""
+    plane = sorted(sorted(range(len(space)), key=lambda axis: min(space[axis], PATCH))[-2:])
+    return (*(axis for axis in range(len(space)) if axis not in plane), *plane)
+
+
+def _sampled(values: np.ndarray) -> np.ndarray:
+    # An odd step, so as not to fall in with rows or a sensor's mosaic.
+    return values.reshape(-1)[:: values.size // _SAMPLED_VALUES | 1]
+
+
+def _in_constant_squares(values: np.ndarray) -> np.ndarray:
+    """The pixels that belong to a square in which every channel is constant."""
+    side, constant = _CONSTANT_SIDE, np.zeros(values[:, :1].shape, bool)
+    if min(values.shape[-2:]) < side:
+        return constant
+    corners = (values[..., :-1, :-1] == values[..., :-1, 1:]) & (
+        values[..., :-1, :-1] == values[..., 1:, :-1]
+    )
+    corners = corners.all(1, keepdims=True)
+    for _ in range(side - 2):
+        corners = corners[..., 1:, :] & corners[..., :-1, :]
+        corners = corners[..., 1:] & corners[..., :-1]
+    if corners.any():
+        constant[..., : 1 - side, : 1 - side] = corners
+        for _ in range(side - 1):
+            constant[..., 1:, :] |= constant[..., :-1, :].copy()
+            constant[..., 1:] |= constant[..., :-1].copy()
+    return constant
+
+
+def _filled_from_neighbours(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Put the mean of its valid neighbours in each pixel that is not. Returns what is valid now."""
+
+    def around(array: np.ndarray) -> np.ndarray:
+        padded = np.pad(array, [(0, 0)] * (array.ndim - 2) + [(1, 1)] * 2)
+        return (
+            padded[..., 2:, 1:-1]
+            + padded[..., :-2, 1:-1]
+            + padded[..., 1:-1, 2:]
+            + padded[..., 1:-1, :-2]
+        )
+
+    count = around(valid.astype(np.float32))
+    np.divide(around(values * valid), count, out=values, where=~valid & (count > 0))
+    return valid | (count > 0)
+
+
+def _mend_stuck_pixels(values: np.ndarray, live: np.ndarray) -> None:
+    """Put the median of its four neighbours in the place of each."""
+    if min(values.shape[-2:]) < 3:
+        return
+    steps = np.abs(np.diff(values))
+    typical = _sampled(steps)[_sampled(np.broadcast_to(live[..., 1:], steps.shape))]
+    limit = _STUCK_FACTOR * np.quantile(typical, 1 - _STUCK_SHARE) if len(typical) else 0
+    if not 0 < limit < steps.max():
+        return
+    *others, y, x = np.nonzero(steps > limit)
+    height, width = values.shape[-2:]
+    for column in x, x + 1:  # either end of the step
+        around = [(abs(y - 1), column), (height - 1 - abs(height - 2 - y), column)]
+        around += [(y, abs(column - 1)), (y, width - 1 - abs(width - 2 - column))]
+        median = np.median([values[(*others, *place)] for place in around], 0)
+        here = values[(*others, y, column)]
+        values[(*others, y, column)] = np.where(abs(here - median) > limit, median, here)
