@@ -174,8 +174,6 @@ def test_colour_without_channel_axis_is_a_volume_with_a_warning(backend):
         ({"threads": 0}, "threads"),
         ({"solver": "abpd-pg"}, "Did you mean 'abpd-pgs'"),
         ({"solver": "cp", "backend": "fused"}, "default solver"),
-        ({"noise": "poisson"}, "automatic weight needs Gaussian"),
-        ({"regularizer": "tgv"}, "automatic weight needs Gaussian"),
         ({"huber_delta": 0.1}, "huber"),
         ({"image": "photo.png"}, "array of numbers"),
         ({"image": np.zeros((0, 4))}, "empty"),

@@ -49,7 +49,8 @@ def test_the_spectrum_of_blurred_noise():
 def test_a_colour_camera(name, quality):
     image, clean = photograph(crop(name, 384, color=True), quality=quality)
     noise = estimate_noise(image, channel_axis=-1)
-    assert not noise.white and noise.sigma == pytest.approx(rms(image, clean), rel=0.25)
+    # JPEG adds errors at edges, which no flat patch shows.
+    assert not noise.white and (0.55 if quality else 0.85) < noise.sigma / rms(image, clean) < 1.15
 
 
 def test_each_channel_and_each_sample_has_its_own():

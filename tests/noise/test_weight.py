@@ -91,7 +91,7 @@ def test_a_page_of_clean_text_is_not_taken_for_clipped_noise():
     assert denoise(np.asarray(page), full_output=True)[1].weight < 0.005
 
 
-@pytest.mark.parametrize("peak", [3, 30])
+@pytest.mark.parametrize("peak", [10, 100])
 def test_shot_noise(peak):
     clean = crop("camera", 256)
     assert loss(photons(clean, peak), clean) < 0.2

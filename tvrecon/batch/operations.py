@@ -15,9 +15,12 @@ from tvrecon.api.report import Report, make_report
 from tvrecon.backends import table
 from tvrecon.backends.settings import Settings
 from tvrecon.batch.arrangement import Arrangement, check_axes
+from tvrecon.batch.validity import stored_mask, valid_pixels
 from tvrecon.errors import InputError
 from tvrecon.io.picture import Picture
+from tvrecon.noise.survey import usual_range
 from tvrecon.noise.weight import AutoWeight
+from tvrecon.tv.data_terms import IMPULSE
 from tvrecon.tv.layout import Layout
 from tvrecon.tv.task import TVModel
 
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from tvrecon.tiling.workers import Workers
 
 _FLAT_SHARE = 0.02  # A result with less than this share of the input's range counts as flat.
+QUIET_SHARE = 0.005  # Noise below this share of the range cannot be seen: about one 8-bit level.
 _FEW_LEVELS = 32  # With fewer, rounding the result is as large an error as the noise.
 
 
@@ -86,6 +90,7 @@ class Denoise(Operation):
     solver: str | None = None
 
     verb = "Denoised"
+    takes_nan = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,7 +118,16 @@ class Denoise(Operation):
     def check(self, picture: Picture) -> None:
         check_sigma(self.sigma, picture)
 
-    def _remarks(self, before: np.ndarray, after: np.ndarray) -> tuple[str, ...]:
+    def _quiet(self, report: Report, span: float) -> tuple[str, ...]:
+        """So that "nothing happened" is never a mystery. ``span`` is the scaled image's range."""
+        if report.sigma is None or self.sigma is not None or self.noise == IMPULSE.name:
+            return ()
+        note = "Almost no noise was found, so little changed. If you see some, give --weight."
+        return (note,) if np.max(report.sigma) <= QUIET_SHARE * span else ()
+
+    def _remarks(self, before: np.ndarray, after: np.ndarray, report: Report) -> tuple[str, ...]:
+        if before.size == 0:
+            return ()
         span, top = float(before.max()) - float(before.min()), full_scale(before.dtype)
         is_chosen_by_user = self.weight != "auto" or self.sigma is not None
         if is_chosen_by_user and float(np.ptp(after)) * top < _FLAT_SHARE * span:
@@ -121,7 +135,7 @@ class Denoise(Operation):
             return (f"It came out flat, so --weight or --sigma is too large.{units}",)
         if before.dtype.kind in "ui" and 0 < span < _FEW_LEVELS:
             return ("It has few levels, so rounding distorts the result. Save it as float first.",)
-        return ()
+        return self._quiet(report, usual_range(before) / top)
 
     def keywords(self, arrangement: Arrangement) -> dict[str, Any]:
         """The arguments of `denoise`."""
@@ -145,12 +159,20 @@ class Denoise(Operation):
         return unsolved.apply(arrangement.arranged(picture.pixels), arrangement, threads).report
 
     def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
+        valid, notes = valid_pixels(arrangement.picture)
+        valid = None if valid is None else arrangement.arranged(valid)
         result, report = denoise(
-            self.on_device(data), threads=threads, full_output=True, **self.keywords(arrangement)
+            self.on_device(data),
+            valid=valid,
+            threads=threads,
+            full_output=True,
+            **self.keywords(arrangement),
         )
         if not np.any(report.weight):
-            return Outcome(None, report)
-        return Outcome(to_numpy(result), report, self._remarks(data, to_numpy(result)))
+            return Outcome(None, report, notes + self._quiet(report, 0.0))
+        result = to_numpy(result)
+        before, after = (data, result) if valid is None else (data[valid], result[valid])
+        return Outcome(result, report, notes + self._remarks(before, after, report))
 
     def apply_in_tiles(
         self, store: BlockStore, arrangement: Arrangement, folder: Path, workers: Workers
@@ -161,7 +183,8 @@ class Denoise(Operation):
 
         arranged = Layout(arrangement.shape, 1, 0, arrangement.channels)
         model = arranged.model(arrangement.spacing, regularizer=self.regularizer, noise=self.noise)
-        volumes = volumes_of(store, arrangement.layout)
+        mask, _ = stored_mask(store, arrangement.picture, folder / "valid", workers)
+        volumes = volumes_of(store, arrangement.layout, mask)
         weight = checked_weight(self.keywords(arrangement)["weight"], self.sigma, self.strength)
         weights = (
             [weight] * len(volumes)

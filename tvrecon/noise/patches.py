@@ -23,7 +23,7 @@ BANDS = len(_BAND_EDGES)
 _PATCHES = 400, 2048  # They overlap to reach the first number. More than the second gain nothing.
 _LEAST_STEP = 4  # in pixels. Patches that are closer tell nothing new.
 _PEAK = 12.0  # A frequency with this many times its band's median power holds a regular pattern.
-_LEAKAGE = 0.4  # A pattern leaks up to this share of its power into the other frequencies.
+_LEAKAGE = 1.0  # Beside a pattern this many times as strong, half of the rest is its leakage.
 _LEAST_FOR_PEAKS = 12  # frequencies in a band, for its median to mean something
 _LEAST_LIVE_SHARE = 0.02  # Fewer whole patches than this are chance, as on a page of text.
 
@@ -103,7 +103,7 @@ def measure_patches(values: np.ndarray, live: np.ndarray) -> Patches | None:
     power = (squares[:, :, None] @ members).reshape(len(squares), -1, 2, BANDS)
     if peaks.any():
         pattern = np.median(squares[0][:, peaks].sum(1) / (power[0].sum((1, 2)) + 1e-30))
-        power /= 1 + (_LEAKAGE * pattern) ** 2
+        power /= 1 + (pattern / _LEAKAGE) ** 2
     independent = min(len(brightness), len(usable) * math.prod(step) / math.prod(shape))
     sizes = members.sum(0).reshape(2, BANDS)
     return Patches(brightness, power, sizes, max(independent, 1), shape == (PATCH, PATCH))

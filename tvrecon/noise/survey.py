@@ -71,9 +71,16 @@ class Survey:
 
     @property
     def span(self) -> float:
-        """The range of the live values, without the rarest."""
+        """The `usual_range` of the live values."""
         values = self.values if self.live.all() else self.values.swapaxes(0, 1)[:, self.live[:, 0]]
-        return float(np.ptp(np.percentile(_sampled(values), [0.5, 99.5]))) if values.size else 0.0
+        return usual_range(values)
+
+
+def usual_range(values: np.ndarray) -> float:
+    """Without the rarest values at either end."""
+    ordered = np.sort(_sampled(values))
+    rare = len(ordered) // 200
+    return float(ordered[-1 - rare]) - float(ordered[rare]) if values.size else 0.0
 
 
 def plane_last(space: tuple[int, ...]) -> tuple[int, ...]:
@@ -84,7 +91,7 @@ def plane_last(space: tuple[int, ...]) -> tuple[int, ...]:
 
 def _sampled(values: np.ndarray) -> np.ndarray:
     # An odd step, so as not to fall in with rows or a sensor's mosaic.
-    return values.reshape(-1)[:: values.size // _SAMPLED_VALUES | 1]
+    return values.flat[:: values.size // _SAMPLED_VALUES | 1]
 
 
 def _in_constant_squares(values: np.ndarray) -> np.ndarray:

@@ -18,8 +18,10 @@ from tvrecon.tv.regularisers import HUBER, TV
 from tvrecon.tv.task import Task, TVModel
 
 # Correlated noise is stronger than flat patches show, since whatever correlated it worked hardest
-# there; most of all a colour camera's own filter. These are factors on its standard deviation.
-_SURPLUS, _COLOUR_SURPLUS = 1.15, 1.27
+# there; most of all a camera's own filter and JPEG. These are factors on its standard deviation.
+_SURPLUS, _FILTERED_SURPLUS = 1.1, 1.27
+# Those two give themselves away by leaving chroma less than this share of luminance's fine noise.
+_FILTERED_CHROMA, _FINE = 0.25, 0.25  # and what is fine, in cycles per pixel
 _PILED_SHARE = 1 / 2000  # More pixels than this at the least or the greatest value were clipped.
 
 
@@ -45,8 +47,11 @@ def noise_level(image: np.ndarray) -> float:
 
 def to_remove(noise: Noise) -> Noise:
     """The noise that a filter should reckon with."""
-    surplus = 1.0 if noise.white else _COLOUR_SURPLUS if noise.opponent else _SURPLUS
-    return noise.scaled(1.0, gain=surplus)
+    if noise.white:
+        return noise
+    luma, *chroma = (channel.sigma**2 * channel.power_at(_FINE) for channel in noise.channels)
+    is_filtered = noise.opponent and np.mean(chroma) < _FILTERED_CHROMA * luma
+    return noise.scaled(1.0, gain=_FILTERED_SURPLUS if is_filtered else _SURPLUS)
 
 
 def choose_weights(
