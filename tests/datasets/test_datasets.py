@@ -86,3 +86,16 @@ def test_without_a_download_the_error_says_what_to_put_where(served, here):
     (here / "data").mkdir()
     Image.new("L", (3, 2)).save(here / "data" / "peppers.tiff")
     assert load_image("peppers").shape == (2, 3)
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_fresh_noise_differs_in_each_epoch_and_follows_torchs_seed(workers):
+    def two_epochs():
+        torch.manual_seed(0)
+        pictures = NoisyImages(["coins", "coins"], 0.1, fresh_noise=True)
+        loader = DataLoader(pictures, num_workers=workers, persistent_workers=workers > 0)
+        return torch.stack([(noisy - clean).flatten() for _ in "ab" for noisy, clean in loader])
+
+    noise = two_epochs()
+    assert torch.equal(noise, two_epochs())
+    torch.testing.assert_close(noise.cov(), 0.01 * torch.eye(4), atol=2e-4, rtol=0)

@@ -225,3 +225,28 @@ def test_a_bad_weight_map_is_refused(gradient, value):
     x = batch(1, 1, 6, 6)
     with pytest.raises(InputError, match=">= 0"):
         TVDenoise(gradient=gradient)(x, torch.full_like(x, value))
+
+
+@pytest.mark.parametrize("channels", ["joint", "separate"])
+@pytest.mark.parametrize("options", [{"tol": 1e-6}, {"gradient": "unrolled", "iterations": 20}])
+def test_a_complex_image_of_one_phase_is_denoised_as_its_magnitude(channels, options):
+    layer = TVDenoise(channels=channels, **options)
+    x, weight = torch.from_numpy(blocks((2, 2, 6, 7))), torch.tensor([0.05, 0.1])
+    turn = torch.tensor([0.6 + 0.8j, -1j], dtype=torch.complex128).reshape(2, 1, 1)
+    real, turned = x.clone().requires_grad_(), (x * turn).requires_grad_()
+    results = layer(real, weight), layer(turned, weight)
+    torch.testing.assert_close(results[1], results[0] * turn, atol=1e-5, rtol=0)
+    for result in results:
+        result.abs().square().sum().backward()
+    torch.testing.assert_close(turned.grad, real.grad * turn, atol=0.01, rtol=0)
+
+
+def test_a_complex_image_has_no_bounds():
+    with pytest.raises(InputError, match="complex"):
+        TVDenoise(bounds=(0, 1))(torch.zeros(1, 1, 4, 4, dtype=torch.complex64))
+
+
+def test_it_prints_the_settings_that_are_not_the_defaults():
+    assert repr(TVDenoise(0.2, iterations=5, bounds=(0, 1))) == (
+        "TVDenoise(weight=0.2, learnable=False, gradient='implicit', iterations=5, bounds=(0, 1))"
+    )
