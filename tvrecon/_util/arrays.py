@@ -64,13 +64,32 @@ def like(values: Any, model: Array) -> Array:
     """``values`` as the same kind of array as ``model``, with its dtype and device."""
     if not is_tensor(model):
         return np.asarray(to_numpy(values), model.dtype)
-    return to_tensor(values).to(device=model.device, dtype=model.dtype)
+    from tvrecon._util.devices import moved
+
+    return moved(to_tensor(values), model.device, model.dtype)
 
 
 def astype(array: Array, dtype: str) -> Array:
-    if is_tensor(array):
-        return array.to(getattr(namespace(array), dtype))
-    return array.astype(dtype, copy=False)
+    """A tensor stays on its device, and so in single precision if that has no other."""
+    if not is_tensor(array):
+        return array.astype(dtype, copy=False)
+    from tvrecon._util.devices import moved
+
+    return moved(array, array.device, getattr(namespace(array), dtype))
+
+
+def where_float64_is(array: Array) -> Array:
+    """The array itself, or a copy on the CPU if its device has no float64."""
+    if not is_tensor(array):
+        return array
+    from tvrecon._util.devices import has_float64
+
+    return array if has_float64(array.device) else array.cpu()
+
+
+def to_float64(array: Array) -> Array:
+    """For what a proof rests on: truly float64, even if it has to leave the device for that."""
+    return astype(where_float64_is(array), "float64")
 
 
 def dtype_name(array: Array) -> str:

@@ -45,7 +45,9 @@ def denoise_op(*arguments: Any) -> tuple[Tensor, ...]:
     task, settings = _unpack(arguments[:_TASK_ARGUMENTS])
     tol, max_iter, group = arguments[_TASK_ARGUMENTS:]
     solution = solve_task(task, replace(settings, tol=tol, max_iter=max_iter, group=group))
-    return tuple(torch.as_tensor(part, device=task.data.device).contiguous() for part in solution)
+    # The figures stay on the CPU, where they were found, are read, and can be float64.
+    figures = (torch.from_numpy(figure).contiguous() for figure in solution[2:])
+    return solution.x.contiguous(), solution.dual.contiguous(), *figures
 
 
 @denoise_op.register_fake
@@ -55,7 +57,7 @@ def _denoise_shapes(data: Tensor, *_arguments: Any) -> tuple[Tensor, ...]:
     return (
         data.new_empty(data.shape),
         dual,
-        *(data.new_empty(data.shape[:1], dtype=k) for k in kinds),
+        *(data.new_empty(data.shape[:1], dtype=k, device="cpu") for k in kinds),
     )
 
 
@@ -115,7 +117,7 @@ class _AttachGradient(torch.autograd.Function):
     def forward(
         ctx: Any, solution: Solution, task: Task, settings: Settings, *inputs: Any
     ) -> Tensor:
-        counts = torch.as_tensor(solution.effort, device=solution.x.device)
+        counts = torch.from_numpy(solution.effort)
         ctx.save_for_backward(solution.x, solution.dual, counts)
         ctx.task, ctx.settings = task, replace(settings, solver=None)
         return solution.x.clone()

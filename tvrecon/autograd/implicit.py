@@ -15,7 +15,7 @@ from torch import Tensor
 from tvrecon._util.arrays import like, per_sample, to_numpy
 from tvrecon.backends.settings import Settings
 from tvrecon.backends.solving import UNSOLVED
-from tvrecon.backends.table import start_iteration
+from tvrecon.backends.table import advance_together, start_iteration
 from tvrecon.solvers.schedule import denoising_steps
 from tvrecon.tv.task import Linearisation, Task
 from tvrecon.tv.tensors import model_gradient, task_ball
@@ -43,8 +43,11 @@ def implicit_gradients(
     done = to_numpy(counts)
     budget = np.maximum((done * REFINEMENT).astype(np.int64), LEAST_ITERATIONS)
     forward = start_iteration(task, settings, (x, w))
-    for count, samples in _per_count(done):
-        forward.advance(samples, denoising_steps(task.norm, count, int(budget[samples[0]])))
+    groups = [
+        (samples, denoising_steps(task.norm, count, int(budget[samples[0]])))
+        for count, samples in _per_count(done)
+    ]
+    advance_together(forward, groups)
     x, w = like(forward.v, x), like(forward.w, x)
     del forward
 
@@ -54,12 +57,13 @@ def implicit_gradients(
     backward = start_iteration(
         replace(task, data=grad, threshold=None), settings, None, linearisation
     )
-    for count, samples in _per_count(budget):
-        backward.advance(samples, denoising_steps(task.norm, 0, count))
+    groups = [(some, denoising_steps(task.norm, 0, count)) for count, some in _per_count(budget)]
+    advance_together(backward, groups)
     u = like(backward.v, x)
     del backward
 
-    if task.model.regulariser.flattens and task.valid is None:
+    counts = counts.to(x.device)
+    if task.model.regulariser.flattens and task.valid is None and (done == 0).any():
         # A solution that was known at once to be constant follows the mean of the data.
         flat = (counts == 0) & (task.weight.reshape(len(x), -1).amin(1) > 0)
         mean = grad.mean(tuple(range(2, x.ndim)), keepdim=True)

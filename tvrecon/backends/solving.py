@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvrecon._util.arrays import Array, dtype_name, like, namespace
+from tvrecon._util.arrays import Array, dtype_name, is_tensor, like, namespace
 from tvrecon.backends.settings import Settings
 from tvrecon.backends.stopping import Goal, iterate_until_proved, warn_if_short
 from tvrecon.backends.table import Iteration, start_iteration
 from tvrecon.tv import coarse
-from tvrecon.tv.statistics import Facts, flattening_weight, means
+from tvrecon.tv.statistics import Facts, flattening_weights, means
 from tvrecon.tv.task import Task
 
 _LEAST_LIMIT_FOR_COARSE = 100  # With fewer iterations the seams of a coarse start would remain.
 _COARSE_SAVING = 4  # about how many times more iterations a plain start takes
 UNSOLVED = -1  # the effort of a sample that was allowed no iteration
+Index = slice | np.ndarray
 
 
 class Solution(NamedTuple):
@@ -49,8 +50,9 @@ def _solve(task: Task, settings: Settings, facts: Facts, goal: Goal) -> Solution
     if settings.tol != 0:  # Otherwise exactly the iterations that were asked for are run.
         exact = facts.is_solved
         if task.model.regulariser.flattens and task.valid is None:
-            for sample in np.flatnonzero(~exact & (facts.lightest >= facts.spread)).tolist():
-                exact[sample] = _flatten_if_exact(iteration, sample, facts.lightest[sample])
+            heavy = np.flatnonzero(~exact & (facts.lightest >= facts.spread))
+            for _, some in _batches(iteration, heavy):
+                exact[some] = _flatten_if_exact(iteration, some, facts.lightest[some])
         if settings.solver is None and goal.limit >= _LEAST_LIMIT_FOR_COARSE:
             warm = ~exact & coarse.gains_from_it(task, facts.weight)
     counts, bounds = iterate_until_proved(iteration, np.flatnonzero(~exact & ~warm), goal)
@@ -72,17 +74,32 @@ def _start_from_coarse(
     rough = goal._replace(tol=np.maximum(goal.tol, Goal.of(facts, Settings()).tol))
     small = coarse.coarser(iteration.task.select(samples))
     solution = _solve(small, settings, facts.select(samples), rough.select(samples))
-    for sample, v, w in zip(samples.tolist(), solution.x, solution.dual, strict=True):
-        coarse.start_from(iteration.task, v, w, iteration.v[sample], iteration.w[sample])
+    for places, some in _batches(iteration, samples):
+        v, w = iteration.v[some], iteration.w[some]
+        coarse.start_from(iteration.task, solution.x[places], solution.dual[places], v, w)
+        if not isinstance(some, slice):
+            iteration.v[some], iteration.w[some] = v, w
 
 
-def _flatten_if_exact(iteration: Iteration, sample: int, weight: float) -> bool:
-    task = iteration.task
-    if flattening_weight(task, sample, weight) > weight:
-        return False
-    channels = means(task.data[sample]).clip(task.model.low, task.model.high)
-    iteration.v[sample] = like(channels.reshape(-1, *[1] * len(task.model.spacing)), task.data)
-    return True
+def _batches(iteration: Iteration, samples: np.ndarray) -> list[tuple[slice, Index]]:
+    """The samples in lots, each as its places among them and as an index into the task.
+
+    Arrays go one by one, as views, which saves memory. Tensors go together, which saves launches.
+    """
+    if not is_tensor(iteration.v) or len(samples) <= 1:
+        return [(slice(k, k + 1), slice(n, n + 1)) for k, n in enumerate(samples.tolist())]
+    return [(slice(None), slice(None) if len(samples) == len(iteration.v) else samples)]
+
+
+def _flatten_if_exact(iteration: Iteration, some: Index, weights: np.ndarray) -> np.ndarray:
+    data, model = iteration.task.data[some], iteration.task.model
+    is_flat = flattening_weights(data, model, weights) <= weights
+    if is_flat.any():
+        channels = means(data.reshape(-1, *data.shape[2:])).reshape(data.shape[:2])[is_flat]
+        levels = like(channels.clip(model.low, model.high), data)
+        flat = np.arange(len(iteration.v))[some][is_flat]
+        iteration.v[flat] = levels.reshape(*levels.shape, *[1] * len(model.spacing))
+    return is_flat
 
 
 def _solve_rescaled(task: Task, settings: Settings, facts: Facts) -> Solution:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvrecon._util.arrays import Array, astype, dtype_name, like
+from tvrecon._util.arrays import Array, astype, dtype_name, like, to_float64
 from tvrecon.backends.settings import Settings
-from tvrecon.backends.table import Iteration
+from tvrecon.backends.table import Iteration, advance_together
 from tvrecon.errors import ConvergenceWarning
 from tvrecon.solvers.schedule import denoising_steps
 from tvrecon.tv import certificate
-from tvrecon.tv.statistics import Facts
+from tvrecon.tv.statistics import Facts, means
 
 DEFAULT_ACCURACY = 0.01  # of the smaller of the weight and the standard deviation
 ITERATION_LIMIT = 1_000_000  # a guard only: rounding ends a hopeless solve long before
@@ -98,9 +98,11 @@ def iterate_until_proved(
         stop = min(int(next_check[samples].min()), goal.limit)
         is_due = (next_check[samples] <= stop) | (stop == goal.limit)
         # One sample's check must not change another's iterates.
-        for some, land in (samples[is_due], True), (samples[~is_due], False):
-            if len(some):
-                iteration.advance(some, denoising_steps(task.norm, count, stop, land=land))
+        groups = [
+            (some, denoising_steps(task.norm, count, stop, land=land))
+            for some, land in ((samples[is_due], True), (samples[~is_due], False))
+        ]
+        advance_together(iteration, groups)
         count, due = stop, samples[is_due]
         gap = iteration.gap_sums(due) / entries
         verdict = judge(goal.select(due), dtype, task.norm, count, gap, earlier[due])
@@ -115,13 +117,20 @@ def iterate_until_proved(
 def _go_on_in_float64(
     iteration: Iteration, samples: np.ndarray, goal: Goal, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    start = astype(iteration.v[samples], "float64"), astype(iteration.w[samples], "float64")
-    precise = iteration.continued(iteration.task.select(samples).in_float64(), start)
+    start = to_float64(iteration.v[samples]), to_float64(iteration.w[samples])
+    precise = iteration.continued(iteration.task.select(samples).converted(to_float64), start)
     del start
-    figures = iterate_until_proved(precise, np.arange(len(samples)), goal.select(samples), count)
+    # The result is rounded to float32 again, for which the tolerance has to leave room.
+    goal, norm = goal.select(samples), precise.task.norm
+    room = certificate.rounding_allowance("float32", norm, goal.heaviest, goal.magnitude)
+    goal = goal._replace(tol=np.maximum(goal.tol - room, goal.tol / 4))
+    counts, bounds = iterate_until_proved(precise, np.arange(len(samples)), goal, count)
     iteration.v[samples] = like(precise.v, iteration.v)
     iteration.w[samples] = like(precise.w, iteration.w)
-    return figures
+    moved = np.sqrt(means((precise.v - astype(precise.v, "float32")) ** 2))
+    return counts, bounds + moved + certificate.rounding_allowance(
+        "float32", norm, goal.heaviest, 0
+    )
 
 
 def warn_if_short(iterations: Array, bounds: Array, converged: Array, settings: Settings) -> None:

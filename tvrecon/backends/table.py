@@ -7,7 +7,8 @@ since its library is slow to load and of no use to the others.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -22,6 +23,7 @@ from tvrecon.tv.regularisers import HUBER, TV, Regulariser
 from tvrecon.tv.task import Linearisation, Task, TVModel
 
 Start = tuple[Array, Array] | None
+Group = tuple[np.ndarray, np.ndarray]  # some samples, and the steps that they are to take
 
 
 class Iteration(Protocol):
@@ -41,6 +43,16 @@ class Iteration(Protocol):
         """The same back end on another task, from the given v and w."""
 
 
+def advance_together(iteration: Iteration, groups: Sequence[Group]) -> None:
+    """`Iteration.advance` on each group: in the same launches, if the back end can do that."""
+    groups = [(samples, steps) for samples, steps in groups if len(samples)]
+    if hasattr(iteration, "advance_together"):
+        iteration.advance_together(groups)
+    else:
+        for samples, steps in groups:
+            iteration.advance(samples, steps)
+
+
 @dataclass(frozen=True)
 class Backend:
     """A row of the table. None in place of a tuple means "any"."""
@@ -54,8 +66,16 @@ class Backend:
     devices: tuple[str, ...] | None = None
     takes_solver: bool = False
     auto_channels: float = math.inf  # "auto" takes it for up to this many joint channels.
+    most_channels: float = math.inf
+    most_axes: float = math.inf
+    interpreter: str | None = None
+    """The environment variable with which it runs on any device, if it is asked for by name."""
+    is_trusted: Callable[[Task, bool], bool] | None = None
+    """Asked before "auto" takes it, with the task and whether that is to be linearised."""
 
-    def obstacle(self, model: TVModel, settings: Settings, device: str) -> str | None:
+    def obstacle(
+        self, model: TVModel, settings: Settings, device: str, channels: int = 1
+    ) -> str | None:
         """Why it cannot run this, to follow its name in a sentence."""
         for given, known, what in (
             (model.regulariser, self.regularisers, "the regularizer"),
@@ -63,11 +83,21 @@ class Backend:
         ):
             if known is not None and given not in known:
                 return f"covers {what} {' or '.join(repr(each.name) for each in known)}"
-        if self.devices is not None and device not in self.devices:
-            return f"cannot run on {device}"
+        is_interpreted = settings.backend == self.name and _is_set(self.interpreter)
+        if self.devices is not None and device not in self.devices and not is_interpreted:
+            unless = f" without {self.interpreter}=1" if self.interpreter else ""
+            return f"cannot run on {device}{unless}"
+        if len(model.spacing) > self.most_axes:
+            return f"covers up to {self.most_axes} spatial axes"
+        if channels > self.most_channels:
+            return f"covers up to {self.most_channels} joint channels"
         if settings.solver is not None and not self.takes_solver:
             return "runs only the default solver"
         return None
+
+
+def _is_set(variable: str | None) -> bool:
+    return os.environ.get(variable or "", "").lower() in ("1", "true", "on", "yes")
 
 
 def _fused(task: Task, settings: Settings, start: Start, linear: Linearisation | None) -> Iteration:
@@ -82,6 +112,25 @@ def _torch(task: Task, settings: Settings, start: Start, linear: Linearisation |
     return TensorIteration(task, start, linear, compiled=settings.backend == "compiled")
 
 
+def _triton(
+    task: Task, settings: Settings, start: Start, linear: Linearisation | None
+) -> Iteration:
+    try:
+        from tvrecon.backends.triton.iteration import TritonIteration
+    except ImportError as error:
+        raise UnsupportedError(
+            f"backend='triton' needs Triton, which comes with torch for GPUs on Linux: {error}. "
+            "Use backend='auto'."
+        ) from error
+    return TritonIteration(task, start, linear)
+
+
+def _triton_is_trusted(task: Task, linearised: bool) -> bool:
+    from tvrecon.backends.triton.trial import is_trusted
+
+    return is_trusted(task, linearised)
+
+
 def _named(task: Task, settings: Settings, start: Start, _: Linearisation | None) -> Iteration:
     from tvrecon.backends.solver import SolverIteration
 
@@ -90,8 +139,20 @@ def _named(task: Task, settings: Settings, start: Start, _: Linearisation | None
 
 # The kernels unroll joint channels, so compiling takes longer with each.
 FUSED = Backend("fused", _fused, to_numpy, devices=("cpu",), auto_channels=64)
+# All the channels of a pixel are in one tile, which leaves fewer pixels for it with each.
+TRITON = Backend(
+    "triton",
+    _triton,
+    devices=("cuda", "xpu"),  # torch calls AMD's GPUs cuda too.
+    auto_channels=64,
+    most_channels=128,
+    most_axes=3,
+    interpreter="TRITON_INTERPRET",
+    is_trusted=_triton_is_trusted,
+)
 BACKENDS = (  # in the order of preference
     FUSED,
+    TRITON,
     Backend("torch", _torch),
     Backend("compiled", _torch, auto_channels=0),
     Backend("torch", _named, takes_solver=True),
@@ -100,29 +161,38 @@ BACKENDS = (  # in the order of preference
 NAMES = ("auto", *dict.fromkeys(row.name for row in BACKENDS))
 
 
-def choose(model: TVModel, settings: Settings, device: str = "cpu", channels: int = 1) -> Backend:
-    """The first back end that is wanted and able."""
+def choose(
+    model: TVModel,
+    settings: Settings,
+    device: str = "cpu",
+    channels: int = 1,
+    trusts: Callable[[Backend], bool] = lambda row: True,
+) -> Backend:
+    """The first back end that is wanted and able, and for "auto" also trusted."""
     require_choice("backend", settings.backend, NAMES)
     obstacle = None
     for row in BACKENDS:
         is_automatic = settings.backend == "auto" and channels <= row.auto_channels
         if is_automatic or settings.backend == row.name:
-            obstacle = row.obstacle(model, settings, device)
-            if obstacle is None:
+            obstacle = row.obstacle(model, settings, device, channels)
+            if obstacle is None and (not is_automatic or trusts(row)):
                 return row
     raise UnsupportedError(f"backend={settings.backend!r} {obstacle}. Use backend='auto'.")
 
 
-def backend_for(task: Task, settings: Settings) -> Backend:
+def backend_for(task: Task, settings: Settings, *, linearised: bool = False) -> Backend:
+    def trusts(row: Backend) -> bool:
+        return row.is_trusted is None or row.is_trusted(task, linearised)
+
     device = task.data.device.type if is_tensor(task.data) else "cpu"
-    return choose(task.model, settings, device, task.data.shape[1])
+    return choose(task.model, settings, device, task.data.shape[1], trusts)
 
 
 def start_iteration(
     task: Task, settings: Settings, start: Start = None, linearisation: Linearisation | None = None
 ) -> Iteration:
     """The chosen back end on the task, which is converted to the arrays that it takes."""
-    backend = backend_for(task, settings)
+    backend = backend_for(task, settings, linearised=linearisation is not None)
     assert backend.start is not None
     convert = backend.convert
     return backend.start(

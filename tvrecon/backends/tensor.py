@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tvrecon._util.arrays import Array, like, per_sample, to_numpy
+from tvrecon._util.arrays import Array, like, per_sample
 from tvrecon._util.gradients import valid_differences
+from tvrecon.backends.tensor_gap import tensor_gap_sums
 from tvrecon.functions.sets import L21Ball
 from tvrecon.geometry import moved, towards
 from tvrecon.operators.gradient import OpponentColours
 from tvrecon.tv.task import Linearisation, Task
 from tvrecon.tv.tensors import model_gradient, task_ball, task_dual
 
-_GAP_ENTRIES, _MOST_BANDS = 2**18, 32
+_MOST_COMPILED = 64  # kinds of task whose compiled code is kept
 
 
 def first_iterates(task: Task) -> tuple[Tensor, Tensor]:
@@ -39,47 +40,32 @@ def leading_step(task: Task, v: Tensor, w: Tensor, steps: Sequence[Any]) -> tupl
     return towards(v, v_next, 1 + overshoot), towards(w, w_next, 1 + overshoot)
 
 
-@functools.cache
-def _compiled_step() -> Any:
-    return torch.compile(leading_step, fullgraph=True)
+def starting_iterates(
+    task: Task, start: tuple[Tensor, Tensor] | None, linearisation: Linearisation | None
+) -> tuple[Tensor, Tensor]:
+    """Contiguous, and the iteration's own to write into."""
+    if start is not None:
+        v, w = start[0], start[1].clone(memory_format=torch.contiguous_format)
+    else:
+        v, w = first_iterates(task)
+        v = v if linearisation is None else task.data
+    return v.clone(memory_format=torch.contiguous_format), w
 
 
-def tensor_gap_sums(task: Task, v: Tensor, w: Tensor) -> np.ndarray:
-    """For each sample, the gap and the squared distance to the dual's primal point.
+def _compiled_step(task: Task) -> Callable[..., tuple[Tensor, Tensor]]:
+    data = task.data
+    arrays = task.weight.ndim, task.threshold is None, task.valid is None
+    sizes = data.shape[1], *(min(size, 2) for size in data.shape)  # torch specialises on 1.
+    return _compiled_for((task.model, data.dtype, data.device, arrays, sizes))
 
-    It goes band by band, since the float64 temporaries of all would be 25 times the image.
+
+@functools.lru_cache(maxsize=_MOST_COMPILED)
+def _compiled_for(kind: Hashable) -> Callable[..., tuple[Tensor, Tensor]]:
+    """torch compiles one function only eight times, so each kind of task gets a copy of it.
+
+    Without ``fullgraph``, a copy that reaches that limit all the same runs on uncompiled.
     """
-    size = v.shape[2]
-    height = max(_GAP_ENTRIES * size // v.numel(), math.ceil(size / _MOST_BANDS))
-    is_map, sums = task.weight.ndim > 1, v.new_zeros((len(v), 2), dtype=torch.float64)
-    for top in range(0, size, height):
-        first = max(top - 1, 0)  # with one row of neighbours on each side
-        rows = slice(first, top + height + 1)
-        weight = task.weight[:, :, rows] if is_map else task.weight
-        valid = None if task.valid is None else task.valid[:, :, rows]
-        band = Task(task.data[:, :, rows], weight, task.model, task.threshold, valid)
-        scored = slice(top - first, top - first + height)
-        sums += _gap_sums(band, v[:, :, rows], w[:, :, :, rows], scored)
-    return to_numpy(sums)
-
-
-def _gap_sums(task: Task, v: Tensor, w: Tensor, rows: slice) -> Tensor:
-    task, v, model = task.in_float64(), v.double(), task.model
-    gradient, dual = model_gradient(model, task.valid), task_dual(task)
-    ball = task_ball(task)
-    w = ball.prox(w.double()) * (1 - 4 * torch.finfo(torch.float64).eps)
-    unbounded = task.data - gradient.apply_adjoint(w)
-    implied = unbounded.clamp(model.low, model.high)
-    distance = v - implied
-    data_gap = distance * (distance / 2 + (implied - unbounded))
-    differences = gradient.apply(v)
-    inner = (differences * w).sum(ball.dim, keepdim=True)  # type: ignore[arg-type]
-    penalty_gap = dual.conjugate_terms(differences) - inner
-    if task.threshold is not None:
-        penalty_gap = penalty_gap + dual.terms(w)
-    parts = data_gap[:, :, rows], penalty_gap[:, :, :, rows], distance[:, :, rows].square()
-    data_sum, penalty_sum, squares = (part.clamp_min(0).flatten(1).sum(1) for part in parts)
-    return torch.stack([data_sum + penalty_sum, squares], 1)
+    return torch.compile(FunctionType(leading_step.__code__.replace(), globals()))
 
 
 class TensorIteration:
@@ -95,26 +81,22 @@ class TensorIteration:
     ) -> None:
         self.task, self.linearisation = task.converted(Tensor.detach), linearisation
         self.compiled = compiled and linearisation is None
-        if start is None and linearisation is not None:
-            start = self.task.data, self.task.data.new_zeros(task.dual_shape)
-        self.v, self.w = (
-            array.clone(memory_format=torch.contiguous_format)
-            for array in start or first_iterates(self.task)
-        )
+        self.v, self.w = starting_iterates(self.task, start, linearisation)
 
     def continued(self, task: Task, start: tuple[Array, Array]) -> TensorIteration:
         return TensorIteration(task, start, compiled=self.compiled)
 
     def gap_sums(self, samples: np.ndarray) -> np.ndarray:
-        return tensor_gap_sums(self.task.select(samples), self.v[samples], self.w[samples])
+        return tensor_gap_sums(self.task, self.v, self.w, samples)
 
     def advance(self, samples: np.ndarray, steps: np.ndarray) -> None:
         everything = len(samples) == len(self.v)
         v, w = (self.v, self.w) if everything else (self.v[samples], self.w[samples])
         task = self.task.select(samples).converted(lambda array: array.to(v.dtype).contiguous())
         if self.compiled:
+            step = _compiled_step(task)
             for row in like(steps, v):
-                v, w = _compiled_step()(task, v, w, row.unbind())
+                v, w = step(task, v, w, row.unbind())
         else:
             linearisation = self.linearisation and self.linearisation.converted(
                 lambda array: array if everything else array[samples]

@@ -60,20 +60,20 @@ def coarser(task: Task) -> Task:
 
 
 def start_from(task: Task, v: Array, w: Array, into_v: Array, into_w: Array) -> None:
-    """Spread one sample's coarse iterates over the fine grid, keeping the dual's divergence."""
-    axes, space = _halved_axes(task), range(-(v.ndim - 1), 0)
+    """Spread a batch's coarse iterates over the fine grid, keeping the dual's divergence."""
+    axes, space = _halved_axes(task), range(-(v.ndim - 2), 0)
     for offsets in itertools.product(*((0, 1) if axis in axes else (0,) for axis in space)):
         cells = (
             ...,
             *(slice(k, None, 1 + (axis in axes)) for k, axis in zip(offsets, space, strict=True)),
         )
         fine_v, fine_w = into_v[cells], into_w[cells]
-        covered = (..., *(slice(size) for size in fine_v.shape[1:]))
+        covered = (..., *(slice(size) for size in fine_v.shape[2:]))
         fine_v[...], fine_w[...] = v[covered], w[covered]
         for axis in axes:
             if offsets[axis] == 0:  # This edge lies midway between two coarse ones.
-                flux = fine_w[:, axis]
-                flux[_along(axis, slice(1, None))] += w[covered][:, axis][_along(axis, slice(-1))]
+                flux, coarse_flux = fine_w[:, :, axis], w[covered][:, :, axis]
+                flux[_along(axis, slice(1, None))] += coarse_flux[_along(axis, slice(-1))]
                 flux /= 2
     for axis in axes:
-        into_w[:, axis][_along(axis, slice(-1, None))] = 0
+        into_w[:, :, axis][_along(axis, slice(-1, None))] = 0

@@ -176,12 +176,14 @@ class Layout:
 
 
 def _weight_array(weight: Any, data: Array) -> Array:
-    """The weight as the kind of array that the data is, losing none of its precision."""
+    """The weight as the kind of array that the data is, in all the precision that it can be."""
+    if is_tensor(data):
+        from tvrecon._util.devices import dtype_on, moved
     if isinstance(weight, int | float) and is_tensor(data):
-        return data.new_full((), weight, dtype=namespace(data).float64)
+        return data.new_full((), weight, dtype=dtype_on(data.device, namespace(data).float64))
     if not (is_tensor(weight) and is_tensor(data)):
         weight = to_numpy(weight)
         if weight.dtype.kind not in "buif":
             raise InputError(f"weight must be a number >= 0, a map, or 'auto', not {weight}.")
     weight = astype(weight, "float32" if dtype_name(weight) == "float32" else "float64")
-    return to_tensor(weight).to(data.device) if is_tensor(data) else np.asarray(weight)
+    return moved(to_tensor(weight), data.device) if is_tensor(data) else np.asarray(weight)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from tvrecon._util.arrays import Array, astype, is_tensor, namespace, to_numpy
+from tvrecon._util.arrays import Array, astype, is_tensor, namespace, to_numpy, where_float64_is
 from tvrecon.errors import InputError
 from tvrecon.tv.task import Task, TVModel
 
@@ -22,7 +21,8 @@ def extremes(values: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def means(values: Array) -> np.ndarray:
-    return to_numpy(values.reshape(len(values), -1).mean(1, dtype=namespace(values).float64))
+    rows = where_float64_is(values).reshape(len(values), -1)
+    return to_numpy(rows.mean(1, dtype=namespace(values).float64))
 
 
 def spreads(data: Array) -> Array:
@@ -119,22 +119,22 @@ class Facts(NamedTuple):
         return (self.heaviest == 0) | (self.least == self.greatest)
 
 
-def flattening_weight(task: Task, sample: int, enough: float) -> float:
-    """A weight from which on the minimiser is constant; infinity once it exceeds ``enough``.
+def flattening_weights(data: Array, model: TVModel, enough: np.ndarray) -> np.ndarray:
+    """For each sample a weight from which on the minimiser is constant, or one above ``enough``.
 
     Running sums, axis by axis, give a dual whose divergence is the image less its mean. Any
     weight that admits this dual proves the mean exact, where iterating would only creep to it.
     """
-    data = task.data[sample]
-    xp, axes = namespace(data), data.ndim - 1
+    data, xp = where_float64_is(data), namespace(data)
     # Undoing the opponent basis at most doubles the dual.
-    stretch, squares = 2.0 if task.model.opponent else 1.0, 0.0
-    for axis, step in enumerate(task.model.spacing, 1):
-        later = tuple(range(axis + 1, axes + 1))
+    stretch, squares = 2.0 if model.opponent else 1.0, np.zeros(len(data))
+    for axis, step in enumerate(model.spacing, 2):
+        later = tuple(range(axis + 1, data.ndim))
         profile = data.mean(later, dtype=xp.float64) if later else astype(data, "float64")
         sums = xp.cumsum(profile - profile.mean(axis)[..., None], axis)[..., :-1]
         if 0 not in sums.shape:
-            squares += float((sums * sums).sum(0).max()) * (stretch * step) ** 2
-        if math.sqrt(squares) > enough:
-            return math.inf
-    return math.sqrt(squares)
+            largest = xp.amax((sums * sums).sum(1).reshape(len(data), -1), 1)
+            squares += to_numpy(largest) * (stretch * step) ** 2
+        if (np.sqrt(squares) > enough).all():
+            return np.full(len(data), np.inf)
+    return np.sqrt(squares)

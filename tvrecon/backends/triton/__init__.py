@@ -1,0 +1,1 @@
+"""The denoising iteration as one GPU kernel, in Triton. Only `trial` loads without Triton."""
