@@ -15,38 +15,57 @@ from pathlib import Path
 from tvrecon.errors import InputError
 
 _CGROUP = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 _MMAP_THRESHOLD = -3  # glibc's name for the size from which a block is mapped by itself
 _SIZE_UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 
 
-def _cgroup_numbers(*names: str) -> list[int]:
+def _cgroups(controller: str) -> list[Path]:
+    """This process's control group and all above it: the limits of each apply.
+
+    Slurm and systemd set theirs some levels down. A container sees its own group as the top.
+    Version 1 has a tree for each controller, and version 2 one for all.
+    """
+    trees = {_CGROUP: "/", _CGROUP / controller: "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                trees[_CGROUP / controller if controllers else _CGROUP] = group
+    paths = {tree: Path(group.lstrip("/")) for tree, group in trees.items()}
+    return [tree / part for tree, path in paths.items() for part in (path, *path.parents)]
+
+
+def _numbers(group: Path, *names: str) -> list[int]:
     """The numbers in some control files; none where a file is absent or says "max"."""
     try:
-        return [int(word) for name in names for word in (_CGROUP / name).read_text().split()]
+        return [int(word) for name in names for word in (group / name).read_text().split()]
     except (OSError, ValueError):
         return []
 
 
 @functools.cache
 def _cpu_quota() -> float:
-    quota = _cgroup_numbers("cpu.max") or _cgroup_numbers(
-        "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"
+    quotas = (
+        _numbers(group, "cpu.max") or _numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        for group in _cgroups("cpu")
     )
-    return math.ceil(quota[0] / quota[1]) if quota and quota[0] > 0 else math.inf
+    return min((math.ceil(q[0] / q[1]) for q in quotas if q and q[0] > 0), default=math.inf)
 
 
 def usable_cores() -> int:
-    """The cores left by the CPU affinity and by a container's quota."""
+    """The cores left by the CPU affinity and by the quota of a container or a job."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return int(min(cores or 1, _cpu_quota()))
 
 
 def usable_memory() -> int:
-    """The bytes that are free now, within a container's limit."""
+    """The bytes that are free now, within the limit of a container or a job."""
     import psutil
 
-    limit = _cgroup_numbers("memory.max") or _cgroup_numbers("memory/memory.limit_in_bytes")
-    return int(min([psutil.virtual_memory().available, *limit]))
+    names = "memory.max", "memory.high", "memory.limit_in_bytes"
+    limits = [size for group in _cgroups("memory") for n in names for size in _numbers(group, n)]
+    return int(min([psutil.virtual_memory().available, *limits]))
 
 
 def return_freed_memory() -> None:

@@ -54,6 +54,8 @@ def read_slices(
 ) -> tuple[list[Entry], list[Run]]:
     """The entries of those that cannot be read, and the others. ``keep`` may slim each picture."""
     assert work[0].series is not None
+    if work[0].format == "zarr":
+        raise InputError("A volume's slices are written file by file, and so not as Zarr.")
     failures, read = [], []
     for job in work:
         try:

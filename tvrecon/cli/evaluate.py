@@ -60,6 +60,9 @@ def evaluate(
         table.add_row(printable(name), f"{psnr:.2f}", "--" if ssim is None else f"{ssim:.4f}")
     if rows:
         results_console().print(table)
+    for note in dict.fromkeys(score.note for score in scores if score.note):
+        concerned = [score.name for score in scores if score.note == note]
+        say(f"{concerned[0]}{f' and {len(concerned) - 1} more' * (len(concerned) > 1)}: {note}")
     problems = [score for score in scores if score.problem]
     for score in problems:
         say(f"{score.name}: {score.problem}")

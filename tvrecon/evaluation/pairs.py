@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from tvrecon._util.arrays import full_scale
 from tvrecon.errors import InputError, explain
 from tvrecon.evaluation.quality import psnr, ssim
 from tvrecon.io.folders import readable_images
-from tvrecon.io.formats import read_picture
+from tvrecon.io.formats import format_named, read_picture, suffix_of
+from tvrecon.io.picture import Picture
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Score:
     psnr: float = math.nan
     ssim: float | None = None
     problem: str = ""
+    note: str = ""
 
 
 def compare(
@@ -39,10 +42,10 @@ def compare(
         raise InputError(f"There are no images in {results}.")
     by_stem: dict[Path, list[Path]] = {}
     for name in known:
-        by_stem.setdefault(name.with_suffix(""), []).append(name)
+        by_stem.setdefault(_stem(name), []).append(name)
     scores, unmatched = [], dict(known)
     for name, path in found.items():
-        stem = name.with_suffix("")
+        stem = _stem(name)
         matches = next(([n] for n in (name, stem) if n in known), by_stem.get(stem, []))
         if len(matches) == 1:
             unmatched.pop(matches[0], None)
@@ -56,20 +59,42 @@ def compare(
     return scores + [Score(str(name), problem="It has no result.") for name in unmatched]
 
 
+def _stem(name: Path) -> Path:
+    suffix = suffix_of(name.name)
+    return name.with_name(name.name.removesuffix(suffix)) if format_named(suffix) else name
+
+
 def _score(name: str, result: Path, reference: Path, data_range: float) -> Score:
+    """Of a file with several images, the mean of theirs."""
     try:
-        first, second = read_picture(result), read_picture(reference)
-        images = [
-            picture.pixels / np.float64(full_scale(picture.pixels.dtype))
-            for picture in (first, second)
-        ]
-        channel_axis = next((second.axes.index(a) for a in "SC" if a in second.axes), None)
-        ratio = psnr(images[0], images[1], data_range)
-        is_tiny = max(images[1].shape) < 7
-        return Score(
-            name,
-            ratio,
-            None if is_tiny else ssim(images[0], images[1], data_range, channel_axis=channel_axis),
-        )
+        results, references = read_picture(result).images, read_picture(reference).images
+        if len(results) != len(references):
+            raise InputError(
+                f"It holds {len(results)} images, and its reference {len(references)}."
+            )
+        ratios, similarities, note = [], [], ""
+        for first, second in zip(results, references, strict=True):
+            images, divisor = [first.shades(), second.shades()], _divisor(first, second)
+            if divisor != 1:
+                images[0] /= divisor
+                note = (
+                    f"Its floats were taken to be in its reference's units, where 1 is {divisor}."
+                )
+            channel_axis = next((second.axes.index(a) for a in "SC" if a in second.axes), None)
+            ratios.append(psnr(images[0], images[1], data_range))
+            if max(images[1].shape) >= 7:  # the side of SSIM's window
+                similarities.append(
+                    ssim(images[0], images[1], data_range, channel_axis=channel_axis)
+                )
+        return Score(name, fmean(ratios), fmean(similarities) if similarities else None, note=note)
     except (InputError, OSError, MemoryError) as error:
         return Score(name, problem=explain(error))
+
+
+def _divisor(result: Picture, reference: Picture) -> int:
+    """Floats beside integers may run to 1, or to 255 as ``--dtype float32`` writes them."""
+    top = reference.white or full_scale(reference.pixels.dtype)
+    if result.pixels.dtype.kind != "f" or top == 1:
+        return 1
+    size, expected = (np.abs(picture.shades()).mean() for picture in (result, reference))
+    return top if size > expected * math.sqrt(top) > 0 else 1

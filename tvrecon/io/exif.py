@@ -14,6 +14,7 @@ from tvrecon.io.picture import Picture
 
 PREFIX = b"Exif\0\0"
 ORIENTATION = 274
+_ENTRY = 12  # bytes for each tag of a directory
 _DATES = {306, 36867, 36868}  # changed, taken, digitised
 
 
@@ -33,6 +34,20 @@ def exif_tags(exif: bytes | None) -> tuple[list[Tag], bool]:
 def exif_of(tags: Iterable[Tag]) -> bytes | None:
     tags = list(tags)
     return PREFIX + b"II*\0\x08\0\0\0" + Dialect().pack(tags, 8) if tags else None
+
+
+def without_orientation(exif: bytes | None) -> bytes | None:
+    """Nothing else in it moves, since a maker's note may point to any place."""
+    codes = [tag.code for tag in exif_tags(exif)[0]]
+    if exif is None or ORIENTATION not in codes:
+        return exif
+    data = bytearray(exif.removeprefix(PREFIX))
+    order = "<" if data[:2] == b"II" else ">"
+    (start,) = struct.unpack_from(f"{order}I", data, 4)
+    struct.pack_into(f"{order}H", data, start, len(codes) - 1)
+    entry, end = start + 2 + _ENTRY * codes.index(ORIENTATION), start + 2 + _ENTRY * len(codes) + 4
+    data[entry:end] = data[entry + _ENTRY : end] + bytes(_ENTRY)
+    return PREFIX + bytes(data)
 
 
 def has_date(exif: bytes | None) -> bool:

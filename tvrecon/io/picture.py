@@ -50,7 +50,8 @@ class Picture:
     to_rgb : callable or None
         For Lab and the like: from stored values to sRGB within 0 to 1.
     colours : int or None
-        Of a `Readable`: how many entries of its S axis are not alpha or spare.
+        Of a `Readable`: how many entries of its S axis are not alpha or spare. If there is no
+        alpha among the rest, ``seen`` has ``SPARE_SAMPLES``.
     is_inverted, is_premultiplied, is_ink : bool
         The lowest value is white; the colours are multiplied by alpha; they are CMYK.
     is_lossy : bool

@@ -112,6 +112,8 @@ def _by_signature(path: Path) -> Format | None:
         raise damaged(error) from error
     if start.startswith(b"GIF8"):
         raise UnsupportedError(why_unsupported(".gif"))
+    if re.match(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff\0)P\0?[1-3]", start):
+        raise InputError("An editor has put a byte-order mark before it. Save it as plain ASCII.")
     found = next((f for f in FORMATS.values() if re.match(f.signature, start, re.DOTALL)), None)
     if found and is_gzipped(path) and not any(s.endswith(".gz") for s in found.suffixes):
         raise UnsupportedError(f"It is a gzipped {found.title} file. Unpack it first.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,7 +12,7 @@ from PIL import Image
 
 from tvrecon.errors import UnsupportedError
 from tvrecon.io import contents
-from tvrecon.io.exif import upright
+from tvrecon.io.exif import upright, without_orientation
 from tvrecon.io.file_format import ENCODED_WITH_LOSS, Format, Kept
 from tvrecon.io.formats import heif
 from tvrecon.io.formats.pillow import QUALITY, portable_metadata, save_options
@@ -37,7 +38,7 @@ def read(path: Path, admit: Admit) -> Picture:
             raise UnsupportedError("It is an animated AVIF. Export its frames as separate images.")
         fields = portable_metadata(image.info)  # type: ignore[arg-type]
     codes = described.colour_codes
-    return Picture.from_samples(
+    picture = Picture.from_samples(
         imagecodecs.avif_decode(data),
         "avif",
         white=None if bits == 8 else 2**bits - 1,
@@ -46,10 +47,17 @@ def read(path: Path, admit: Admit) -> Picture:
         native={"bits": bits, "colour_codes": codes},
         **fields,
     )
+    return _turned(picture, described.exif)
+
+
+def _turned(picture: Picture, exif: bytes | None) -> Picture:
+    """Pillow garbles EXIF's accents when it moves an orientation in or out, so there is none."""
+    return replace(upright(picture), exif=without_orientation(exif))
 
 
 def write(file: BinaryIO, picture: Picture) -> Kept:
     """Pillow writes metadata, but only 8 bits with loss. imagecodecs is the other way round."""
+    picture = _turned(picture, picture.exif)
     if picture.pixels.dtype == np.uint8 and save_options(picture):
         options: dict[str, Any] = {"quality": QUALITY, "speed": _SPEED} | save_options(picture)
         options["subsampling"] = "4:4:4" if picture.colour == "rgb" else "4:0:0"
@@ -58,7 +66,7 @@ def write(file: BinaryIO, picture: Picture) -> Kept:
     options = {"bitspersample": picture.native.get("bits", 8), "speed": _SPEED}
     if codes := picture.native.get("colour_codes"):
         options |= {"primaries": codes[0], "transfer": codes[1]}
-    samples = np.ascontiguousarray(upright(picture).samples())
+    samples = np.ascontiguousarray(picture.samples())
     file.write(imagecodecs.avif_encode(samples, QUALITY if picture.is_lossy else 100, **options))
     kept: list[Any] = [contents.WHITE, heif.COLOUR_SPACE] if picture.native else []
     return kept + [ENCODED_WITH_LOSS] * picture.is_lossy

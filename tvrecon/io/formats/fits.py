@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import math
 import re
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -31,6 +33,7 @@ _NOT_SPACE = "TIME", "UTC", "MJD", "STOKES", "RGB", "COMPLEX"
 _STRUCTURE = re.compile(
     r"|SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM"
 )
+_PROMISES_MORE = "its headers promise more than it holds"
 _OTHER_UNITS = Item("contents", "tables and auxiliary extensions")
 
 
@@ -66,54 +69,62 @@ def _zero_of(dtype: np.dtype) -> int:
 
 def read(path: Path, admit: Admit) -> Picture:
     fits = _library()
-    options = {"do_not_scale_image_data": True, "uint": False, "memmap": False}
-    with warnings.catch_warnings(action="ignore"), fits.open(path, **options) as units:
+    with warnings.catch_warnings(action="ignore"), _opened(path) as units:
         if not all(hasattr(unit, "fileinfo") for unit in units):
             raise UnsupportedError("A header does not follow the FITS standard. Export it again.")
+        end = max(_span(unit)[2] for unit in units)
+        if not is_gzipped(path) and end - _RECORD >= path.stat().st_size:
+            raise damaged(_PROMISES_MORE)
         images = [unit for unit in units if _is_image(fits, unit)]
         wanted = [unit for unit in images if not _AUXILIARY.fullmatch(unit.name.upper())] or images
-        places = [unit.fileinfo() for unit in units]
-        ends = [place["datLoc"] + place["datSpan"] - _RECORD + 1 for place in places]
-        if not is_gzipped(path) and max(ends) > path.stat().st_size:
-            raise damaged(f"its headers promise more than its {path.stat().st_size} bytes")
         if not wanted:
             raise UnsupportedError("It holds tables or visibilities, and no image. Leave it out.")
         admit_all(admit, [(u.shape, np.dtype(_TYPES[u.header["BITPIX"]])) for u in wanted])
         with unzipped(path) as file:
             data = file.read()
-        if max(ends) > len(data) or b"XTENSION".startswith(
-            data[max(ends) + _RECORD - 1 :][:8] or b"?"
-        ):
-            raise damaged("it ends before its last extension does")
-        pictures, done = [], 0
-        for unit in wanted:
-            place = unit.fileinfo()
-            start, middle, end = (
-                place["hdrLoc"],
-                place["datLoc"],
-                place["datLoc"] + place["datSpan"],
-            )
-            is_packed = isinstance(unit, fits.CompImageHDU)
-            stored = unit.data if is_packed else _raw(data, middle, unit)
-            picture = _picture(unit.header, stored)
-            own = _Unit(
-                data[done:start],
-                unit.header.tostring().encode() if is_packed else data[start:middle],
-                data[start:end] if is_packed else None,
-                data[end:] if unit is wanted[-1] else b"",
-                picture.pixels.dtype,
-                picture.scaling,
-            )
-            pictures.append(replace(picture, native={"unit": own}))
-            done = end
-        rest = [unit for unit in units if not any(unit is own for own in wanted)]
-        seen = {
-            item for unit in rest for item in ([_OTHER_UNITS] if unit.size else _items(unit.header))
-        }
-        names = sorted({unit.name for unit in images if any(unit is other for other in rest)})
-    first = replace(pictures[0], seen=pictures[0].seen | seen)
-    notes = [f"The extensions {' and '.join(names)} were left as they are."] * bool(names)
-    return Picture.of_images([first.noting(*notes), *pictures[1:]])
+        if end - _RECORD >= len(data) or b"XTENSION".startswith(data[end : end + 8] or b"?"):
+            raise damaged(_PROMISES_MORE)
+        ends = [_span(unit)[2] for unit in wanted[:-1]]
+        first, *others = map(
+            partial(_with_surroundings, data), wanted, [0, *ends], [*ends, len(data)]
+        )
+        rest = [unit for unit in units if unit not in wanted]
+        seen = first.seen.union(*({_OTHER_UNITS} if u.size else _items(u.header) for u in rest))
+        if names := sorted({unit.name for unit in images if unit not in wanted}):
+            first = first.noting(f"The extensions {' and '.join(names)} were left as they are.")
+    return Picture.of_images([replace(first, seen=seen), *others])
+
+
+def _opened(path: Path) -> Any:
+    options = {"do_not_scale_image_data": True, "uint": False, "lazy_load_hdus": False}
+    try:
+        return _library().open(path, memmap=False, **options)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # of a seek to where no file can reach
+            raise
+        raise damaged(_PROMISES_MORE) from error
+
+
+def _span(unit: Any) -> tuple[int, int, int]:
+    """Where its header starts, where its data do, and where it ends."""
+    place = unit.fileinfo()
+    return place["hdrLoc"], place["datLoc"], place["datLoc"] + place["datSpan"]
+
+
+def _with_surroundings(data: bytes, unit: Any, first: int, last: int) -> Picture:
+    """An image, which also looks after the file's bytes from ``first`` to ``last``."""
+    start, middle, end = _span(unit)
+    is_compressed = isinstance(unit, _library().CompImageHDU)
+    picture = _picture(unit.header, unit.data if is_compressed else _raw(data, middle, unit))
+    own = _Unit(
+        data[first:start],
+        unit.header.tostring().encode() if is_compressed else data[start:middle],
+        data[start:end] if is_compressed else None,
+        data[end:last],
+        picture.pixels.dtype,
+        picture.scaling,
+    )
+    return replace(picture, native={"unit": own})
 
 
 def _is_image(fits: Any, unit: Any) -> bool:

@@ -39,10 +39,11 @@ def _check_supported(dataset: Any) -> None:
     pydicom = require("pydicom", "formats")
     if not any(name in dataset for name in PIXEL_DATA):
         kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
-        if "Rows" in dataset or not dataset or (kind and "Image Storage" in kind.name):
+        if "Rows" in dataset or not (dataset and kind) or "Image Storage" in kind.name:
             raise damaged("it has no pixel data")
-        what = f"a {kind.name}" if kind and kind.name != kind else "a DICOM"
-        raise UnsupportedError(f"It is {what} file, with no image. Leave it out.")
+        if kind.name == kind:  # A vendor's own kind, or a UID that is cut short.
+            raise UnsupportedError("It has no image. If it should have one, export it again.")
+        raise UnsupportedError(f"It is a {kind.name} file, with no image. Leave it out.")
     if missing := [name for name in ("Rows", "Columns", "BitsAllocated") if not dataset.get(name)]:
         raise damaged(f"it lacks the attribute {missing[0]}")
     if dataset.get("BitsAllocated") == 1 or dataset.get("SOPClassUID", "").startswith(

@@ -13,6 +13,7 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from tvrecon.errors import UnsupportedError
+from tvrecon.io import contents
 from tvrecon.io.directories import SHORT, Dialect, Tag, movable
 from tvrecon.io.formats.tiff import colours, ome, tags
 from tvrecon.io.formats.tiff.layout import Layout, Stack, layout_of
@@ -124,6 +125,8 @@ def _described(tiff: tifffile.TiffFile, layout: Layout, stack: Stack) -> Picture
         notes += [f"The values were widened to {page.dtype}."] * (page.colormap is None)
     if any(kind == _UNSPECIFIED for kind in extras) or len(extras) > 1:
         notes.append("Its extra samples were left as they are.")
+    seen = layout.seen | tags.items_of(found)
+    seen |= {contents.SPARE_SAMPLES} if extras[:1] == [_UNSPECIFIED] else set()
     picture = Picture(
         None,
         axes,
@@ -137,7 +140,7 @@ def _described(tiff: tifffile.TiffFile, layout: Layout, stack: Stack) -> Picture
         is_ink=page.photometric == PHOTOMETRIC.SEPARATED,
         is_auxiliary=page.photometric == PHOTOMETRIC.MASK,
         native={"pages": pages, "dialect": dialect, "dtype": page.dtype},
-        seen=frozenset(layout.seen | tags.items_of(found)),
+        seen=frozenset(seen),
         notes=tuple(notes),
         **fields,
     )

@@ -29,6 +29,7 @@ from tvrecon.io.picture import Picture, decoded_text
 PHOTOMETRIC, DESCRIPTION, COLOUR_MAP, EXTRA_SAMPLES = 262, 270, 320, 338
 NODATA, _SOFTWARE, _XMP, _ICC = 42113, 305, 700, 34675
 _X_RESOLUTION, _Y_RESOLUTION, _RESOLUTION_UNIT = _RESOLUTION = 282, 283, 296
+_FREE_FOR_ALL = 65000  # From here on, each program has its own meaning for a tag.
 _NO_UNIT, _INCH, _CENTIMETRE = 1, 2, 3
 # Those that say how the pixels are laid out and compressed. The encoder makes them anew.
 STORAGE = {256, 257, 258, 259, 266, 273, 277, 278, 279, 284, 292, 293, 317, 322, 323, 324, 325}
@@ -62,7 +63,8 @@ def is_imagej(tag: Tag) -> bool:
 
 def named(tag: Tag) -> Item:
     name = tifffile.TIFF.TAGS.get(tag.code) or tifffile.TIFF.EXIF_TAGS.get(tag.code)
-    return Item("TIFF tags", f"{name} ({tag.code})" if name else str(tag.code))
+    is_named = name and tag.code < _FREE_FOR_ALL
+    return Item("TIFF tags", f"{name} ({tag.code})" if is_named else str(tag.code))
 
 
 def item_of(tag: Tag, first: list[Tag]) -> Item | None:

@@ -86,7 +86,7 @@ def _prepared(image: Picture, number: int, picture: Picture) -> _Image:
     if array.dtype != image.native["dtype"] and array.dtype.kind == "f":
         pages = _for_floats(pages, array.shape, image.axes.ljust(len(array.shape), "S"))
     kept = tags.items_of(pages.tags) | (image.portable_contents() - {contents.SCALING})
-    return _Image(array, pages, list(kept))
+    return _Image(array, pages, [*kept, contents.SPARE_SAMPLES])
 
 
 def _for_floats(pages: Pages, shape: tuple[int, ...], axes: str) -> Pages:

@@ -44,7 +44,9 @@ def samplings(finer: Level, level: Level) -> list[Sampling]:
                 shift = level.translation[axis] - finer.translation[axis]
                 step, centre = stated, shift / finer.scale[axis]
         # As wide as can be centred there: a whole block, or just one pixel if there is no shift.
-        width = min(max(1, round(2 * centre + 1)), max(1, round(step)))
+        span = max(1, round(2 * centre + 1))
+        width = min(span, max(1, round(step)))
+        width -= width > 1 and (span - width) % 2
         found.append(Sampling(step, centre - (width - 1) / 2, width))
     return found
 
