@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from tests.support import convex
-from tests.support.data import rms
+from tests.support.data import blocks, rms
 from tvrecon import denoise
 
 pytestmark = pytest.mark.filterwarnings("ignore:An array of shape")
@@ -75,3 +75,14 @@ def test_integers_are_divided_by_their_maximum(image):
 def test_the_automatic_weight_is_finite_on_anything(image):
     result, report = denoise(image, full_output=True)
     assert np.isfinite(result).all() and 0 <= report.weight < np.inf
+
+
+def test_a_data_array_comes_back_as_one():
+    xarray = pytest.importorskip("xarray")
+    image = xarray.DataArray(
+        blocks((9, 11)), {"x": np.arange(11) / 2}, ("y", "x"), "height", {"units": "m"}
+    )
+    result = denoise(image, 0.1, valid=image > 0)
+    xarray.testing.assert_identical(
+        result, image.copy(data=denoise(image.data, 0.1, valid=image.data > 0))
+    )

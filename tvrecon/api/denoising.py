@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypedDict, TypeVar, Unpack, overload
 
 from tvrecon._util import checks
 from tvrecon._util.arrays import (
@@ -22,17 +23,58 @@ from tvrecon._util.arrays import (
     to_tensor,
 )
 from tvrecon._util.checks import Bounds
-from tvrecon.api.report import make_report
+from tvrecon.api.report import Report, make_report
 from tvrecon.backends import table
 from tvrecon.backends.settings import Settings
 from tvrecon.backends.solving import solve_task
 from tvrecon.errors import InputError, UnsupportedError
-from tvrecon.noise.weight import AutoWeight, choose_weights
+from tvrecon.noise.refining.filtering import is_large_enough, refine_task
+from tvrecon.noise.weight import Steering, choose_weights, noise_of, surveys
+from tvrecon.tv.data_terms import IMPULSE
 from tvrecon.tv.layout import Layout
 from tvrecon.tv.statistics import NonFiniteDataError
 from tvrecon.tv.task import Task, TVModel
 
+Image = TypeVar("Image")
 
+
+class _Options(TypedDict, total=False):
+    sigma: float | None
+    channel_axis: int | None
+    batch_axis: int | None
+    channels: str
+    isotropic: bool
+    spacing: Sequence[float] | None
+    bounds: Bounds
+    regularizer: str
+    noise: str
+    tol: float | None
+    max_iter: int | None
+    solver: Any
+    backend: str
+    threads: int | None
+    strength: float
+    huber_delta: float | None
+    valid: Array | None
+    refine: bool
+
+
+@overload
+def denoise(
+    image: Image,
+    weight: Any = ...,
+    *,
+    full_output: Literal[False] = ...,
+    **options: Unpack[_Options],
+) -> Image: ...
+@overload
+def denoise(
+    image: Image, weight: Any = ..., *, full_output: Literal[True], **options: Unpack[_Options]
+) -> tuple[Image, Report]: ...
+@overload
+def denoise(
+    image: Image, weight: Any = ..., *, full_output: bool, **options: Unpack[_Options]
+) -> Image | tuple[Image, Report]: ...
 def denoise(
     image: Array,
     weight: Any = "auto",
@@ -55,6 +97,7 @@ def denoise(
     strength: float = 1.0,
     huber_delta: float | None = None,
     valid: Array | None = None,
+    refine: bool = False,
 ) -> Any:
     """Remove noise by total variation, to a proven accuracy.
 
@@ -66,7 +109,7 @@ def denoise(
 
     Parameters
     ----------
-    image : NumPy array, torch tensor or Dask array
+    image : NumPy array, torch tensor, Dask array or xarray DataArray
         With any number of spatial axes; never written to. bool and 8- and 16-bit integers are
         divided by their type's maximum and come back as float32. Wider integers are taken at
         face value, in float64. A tensor that requires grad gets the implicit gradient.
@@ -79,7 +122,7 @@ def denoise(
         Every other axis is spatial. Samples along ``batch_axis`` are solved as if alone.
     channels : {"joint", "separate", "rgb"}
         One norm over all channels; each channel by itself, as in scikit-image; or one norm over
-        half the luminance and two chromas, which is best for photographs.
+        half the luminance and two chromas. For photographs give ``"rgb"``: it is about 1 dB better.
     isotropic : bool
         False sums the sizes of the differences along each axis.
     spacing : sequence of float, optional
@@ -113,6 +156,9 @@ def denoise(
     valid : array of bool, optional
         Of the image's shape, or of its spatial axes. Pixels outside it take no part, may hold
         anything (NaN too), and come back unchanged.
+    refine : bool
+        Let the TV result guide a second filter, which brings texture back. What is returned is
+        then no TV minimiser, and has no gradient. ``sigma`` and ``strength`` steer it too.
 
     Returns
     -------
@@ -129,7 +175,13 @@ def denoise(
     array([-0.9, -0.9,  0.9,  0.9])
     >>> report.error_bound <= 1e-4
     True
+    >>> photograph = np.random.default_rng(0).integers(100, 140, (32, 32, 3), np.uint8)
+    >>> denoise(photograph, channel_axis=-1, channels="rgb", refine=True).dtype
+    dtype('float32')
     """
+    labelled = image if is_labelled(image) else None
+    image = image if labelled is None else labelled.data
+    valid = valid.data if is_labelled(valid) else valid  # type: ignore[union-attr]
     image = image if is_dask(image) else checks.as_array(image)
     layout = Layout(image.shape, channel_axis, batch_axis, channels)
     model = layout.model(
@@ -142,16 +194,23 @@ def denoise(
     )
     settings = Settings(tol, max_iter, solver, backend, threads, layout.group)
     settings.check()
-    weight = checked_weight(weight, sigma, strength)
+    steering = checked_steering(weight, sigma, strength, refine, model)
     if channel_axis is None and spacing is None:
         _warn_if_colour(layout)
     solve = _in_tiles if is_dask(image) else _in_memory
-    result, figures = solve(image, weight, valid, layout, model, settings)
+    result, figures = solve(image, weight, valid, layout, model, settings, steering)
+    result = result if labelled is None else labelled.copy(data=result)
     return (result, make_report(layout, **figures)) if full_output else result
 
 
 def _in_tiles(
-    image: Array, weight: Any, valid: Any, layout: Layout, model: TVModel, settings: Settings
+    image: Array,
+    weight: Any,
+    valid: Any,
+    layout: Layout,
+    model: TVModel,
+    settings: Settings,
+    steering: Steering,
 ) -> tuple[Array, dict[str, Any]]:
     if table.choose(model, settings) is not table.FUSED:
         raise UnsupportedError(
@@ -160,26 +219,41 @@ def _in_tiles(
         )
     from tvrecon.tiling.dask_arrays import denoise_dask
 
-    return denoise_dask(image, weight, valid, layout, model, settings)
+    return denoise_dask(image, weight, valid, layout, model, settings, steering)
 
 
 def _in_memory(
-    image: Array, weight: Any, valid: Any, layout: Layout, model: TVModel, settings: Settings
+    image: Array,
+    weight: Any,
+    valid: Any,
+    layout: Layout,
+    model: TVModel,
+    settings: Settings,
+    steering: Steering,
 ) -> tuple[Array, dict[str, Any]]:
     if is_tensor(weight) and weight.requires_grad:
         image = to_tensor(image)
-    is_automatic, noises = isinstance(weight, AutoWeight), None
     if valid is not None:
         valid = checks.as_array(valid, "mask")
-        valid = to_tensor(valid).to(image.device) if is_tensor(image) else to_numpy(valid)
-        valid = layout.checked_mask(valid)
-        checks.require_finite(namespace(image).where(valid, image, 0))
+        valid = layout.checked_mask(
+            to_tensor(valid).to(image.device) if is_tensor(image) else to_numpy(valid)
+        )
+    is_automatic = isinstance(weight, str)
     task = layout.task(image, 0.0 if is_automatic else weight, model, valid)
     backend = table.backend_for(task, settings)
-    if valid is None and (is_automatic or backend.start is None):
+    if steering.refine and any(_needs_gradient(array) for array in (task.data, task.weight)):
+        raise UnsupportedError(
+            "No gradient passes through refine=True. Use torch.no_grad(), or leave it out."
+        )
+    if valid is not None:
+        checks.require_finite(namespace(image).where(valid, image, 0))
+    elif is_automatic or backend.start is None:
         checks.require_finite(image)
+
+    noises = None
+    figures: dict[str, Any]
     if is_automatic:
-        chosen, noises = choose_weights(task, weight, settings.threads)
+        chosen, noises = choose_weights(task, steering, settings.threads)
         task = replace(task, weight=like(chosen, task.weight))
     if backend.start is None:
         from tvrecon.inverse.solving import denoise_without_proof
@@ -187,11 +261,27 @@ def _in_memory(
         x, figures, name = denoise_without_proof(task, settings)
     else:
         (x, figures), name = _solve_with_proof(task, settings, image), backend.name
+    if refined := steering.refine and is_large_enough(layout.space):
+        noises = noises or [
+            noise_of(each, steering.sigma, model.opponent or None) for each in surveys(task)
+        ]
+        x = refine_task(task, x, noises, steering.strength, settings)
+
     x = layout.from_task(x)
     if valid is not None:
         x = namespace(x).where(valid, x, as_float(image))
-    result = astype(x, result_dtype(dtype_name(image)))
-    return result, figures | {"backend": name, "weight": task.weight, "noise": noises}
+    figures = {
+        **figures,
+        "backend": name,
+        "weight": task.weight,
+        "noise": noises,
+        "refined": refined,
+    }
+    return astype(x, result_dtype(dtype_name(image))), figures
+
+
+def _needs_gradient(array: Array) -> bool:
+    return is_tensor(array) and array.requires_grad and namespace(array).is_grad_enabled()
 
 
 def _solve_with_proof(
@@ -210,20 +300,24 @@ def _solve_with_proof(
     raise InputError("The image has values beyond the range of float64. Scale it down.")
 
 
-def checked_weight(weight: Any, sigma: float | None, strength: float) -> Any:
-    """The weight as it was given, or an `AutoWeight`."""
+def checked_steering(
+    weight: Any, sigma: float | None, strength: float, refine: bool, model: TVModel
+) -> Steering:
     checks.require_number("sigma", sigma)
     checks.require_number("strength", strength)
-    if not isinstance(weight, str):
-        if sigma is not None or strength != 1:
-            name = "strength" if sigma is None else "sigma"
-            raise InputError(
-                f"{name} only serves weight='auto'. Give {name} or a weight, not both."
-            )
-        return weight
-    if weight != "auto":
+    if isinstance(weight, str) and weight != "auto":
         raise InputError(f"weight must be a number >= 0, a map, or 'auto', not {weight!r}.")
-    return AutoWeight(sigma, strength)
+    if not (isinstance(weight, str) or refine) and (sigma is not None or strength != 1):
+        name = "strength" if sigma is None else "sigma"
+        raise InputError(f"{name} only serves weight='auto'. Give {name} or a weight, not both.")
+    if refine and model.data_term == IMPULSE:
+        raise UnsupportedError("Refining would bring impulses back. Leave out one of the two.")
+    return Steering(sigma, strength, bool(refine))
+
+
+def is_labelled(image: object) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(image, xarray.DataArray)
 
 
 def _warn_if_colour(layout: Layout) -> None:

@@ -44,6 +44,9 @@ class Report:
         The relative KKT residual, where the solve stopped on that.
     noise : NoiseModel or None
         All that was found out about that noise.
+    refined : bool
+        Whether the result was refined. All other figures, ``error_bound`` too, are then those of
+        the TV result that guided it.
     """
 
     weight: Any
@@ -55,11 +58,12 @@ class Report:
     channel_weights: Any = None
     residual: Any = None
     noise: NoiseModel | None = None
+    refined: bool = False
 
 
 def make_report(layout: Layout, backend: str, **figures: Any) -> Report:
     """A report in the user's terms, from figures with one entry for each of the task's samples."""
-    fields: dict[str, Any] = {"error_bound": None}
+    fields: dict[str, Any] = {"error_bound": None, "refined": figures.pop("refined", False)}
     if (noise := figures.pop("noise", None)) is not None:
         figures["sigma"] = np.array([each.sigma for each in noise])
         images = [noise[k : k + layout.group] for k in range(0, len(noise), layout.group)]
@@ -72,7 +76,7 @@ def make_report(layout: Layout, backend: str, **figures: Any) -> Report:
             values = figures[name] = means(values) if name == "weight" else to_numpy(values)
             combined = _COMBINE[name](values.reshape(layout.samples, -1))
             fields[name] = combined.item() if layout.batch_axis is None else combined
-    if "sigma" in fields and layout.group > 1:
+    if "noise" in fields and layout.group > 1:
         shape = (-1,) if layout.batch_axis is None else (layout.samples, -1)
         fields["channel_weights"] = np.reshape(figures["weight"], shape)
     return Report(backend=backend, **fields)

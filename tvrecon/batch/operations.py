@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from tvrecon._util.arrays import Array, full_scale, require_device, to_numpy, to_tensor
-from tvrecon.api.denoising import checked_weight, denoise
+from tvrecon.api.denoising import checked_steering, denoise
 from tvrecon.api.report import Report, make_report
 from tvrecon.backends import table
 from tvrecon.backends.settings import Settings
@@ -18,8 +18,9 @@ from tvrecon.batch.arrangement import Arrangement, check_axes
 from tvrecon.batch.validity import stored_mask, valid_pixels
 from tvrecon.errors import InputError
 from tvrecon.io.picture import Picture
+from tvrecon.noise.refining.filtering import WORKING_COPIES
 from tvrecon.noise.survey import usual_range
-from tvrecon.noise.weight import AutoWeight
+from tvrecon.noise.weight import Steering
 from tvrecon.tv.data_terms import IMPULSE
 from tvrecon.tv.layout import Layout
 from tvrecon.tv.task import TVModel
@@ -88,6 +89,7 @@ class Denoise(Operation):
     strength: float = 1.0
     tol: float | None = None
     solver: str | None = None
+    refine: bool = False
 
     verb = "Denoised"
     takes_nan = True
@@ -96,7 +98,7 @@ class Denoise(Operation):
         super().__post_init__()
         if self.tol == 0 and self.max_iter is None:
             raise InputError("--tol 0 runs exactly --max-iter iterations, so give --max-iter too.")
-        checked_weight(self.weight, self.sigma, self.strength)
+        checked_steering(self.weight, self.sigma, self.strength, self.refine, self._model)
         if self.solver is not None:
             from tvrecon.solvers.names import as_solver
 
@@ -113,7 +115,7 @@ class Denoise(Operation):
 
     @property
     def working_copies(self) -> int:
-        return 6 if self.is_fused else 60
+        return (6 if self.is_fused else 60) + self.refine * (WORKING_COPIES - 2)
 
     def check(self, picture: Picture) -> None:
         check_sigma(self.sigma, picture)
@@ -147,7 +149,7 @@ class Denoise(Operation):
                 if fits
                 else np.mean(weight)
             )
-        names = "sigma", "strength", "regularizer", "noise", "tol", "max_iter", "solver"
+        names = "sigma", "strength", "regularizer", "noise", "tol", "max_iter", "solver", "refine"
         return {"weight": weight, **arrangement.keywords} | {
             name: getattr(self, name) for name in names
         }
@@ -155,7 +157,7 @@ class Denoise(Operation):
     def choice(self, picture: Picture, threads: int | None) -> Report:
         """The report of the automatic weight, without a solve."""
         arrangement = Arrangement(picture, self.axes, self.channels)
-        unsolved = replace(self, tol=0, max_iter=0, solver=None)
+        unsolved = replace(self, tol=0, max_iter=0, solver=None, refine=False)
         return unsolved.apply(arrangement.arranged(picture.pixels), arrangement, threads).report
 
     def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
@@ -185,15 +187,22 @@ class Denoise(Operation):
         model = arranged.model(arrangement.spacing, regularizer=self.regularizer, noise=self.noise)
         mask, _ = stored_mask(store, arrangement.picture, folder / "valid", workers)
         volumes = volumes_of(store, arrangement.layout, mask)
-        weight = checked_weight(self.keywords(arrangement)["weight"], self.sigma, self.strength)
+        weight = self.keywords(arrangement)["weight"]
         weights = (
             [weight] * len(volumes)
-            if isinstance(weight, AutoWeight)
+            if isinstance(weight, str)
             else arranged.task_weight(weight, np.zeros(0)).tolist()
         )
         settings = Settings(self.tol, self.max_iter)
         result, figures = solve_samples(
-            volumes, weights, model, settings, folder, workers, store.dtype
+            volumes,
+            weights,
+            model,
+            settings,
+            Steering(self.sigma, self.strength, self.refine),
+            folder,
+            workers,
+            store.dtype,
         )
         return result, make_report(arranged, **figures)
 

@@ -42,4 +42,6 @@ def with_shared_weight(jobs: list[Job], operation: Denoise, means: Means) -> Den
         weight: float | tuple[float, ...] = float(np.median([row.mean() for row in rows]))
     else:
         weight = tuple(np.median(rows, 0).tolist())
+    if operation.refine:  # It goes on steering the second filter.
+        return replace(operation, weight=weight)
     return replace(operation, weight=weight, sigma=None, strength=1.0)

@@ -15,6 +15,7 @@ from tvrecon.noise.patches import BAND_FREQUENCIES, cosine_basis, frequencies
 
 COLOUR_BASIS = (OPPONENT_BASIS / np.linalg.norm(OPPONENT_BASIS, axis=1, keepdims=True)).astype("f4")
 """From RGB to luminance and two chromas, keeping the level of white noise."""
+_ALIKE = 1.5  # Channels whose noise differs by less than this factor can share one level.
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,16 @@ class Noise:
             )
 
         return replace(self, channels=tuple(map(one, self.channels)))
+
+    def in_colours(self) -> Noise:
+        """With ``opponent``, if it has three channels whose noise is about alike."""
+        sigmas = [channel.sigma for channel in self.channels]
+        if self.opponent or len(sigmas) != 3 or max(sigmas) > _ALIKE * min(sigmas):
+            return self
+        brightness = sorted({value for channel in self.channels for value in channel.brightness})
+        levels = np.sqrt(np.mean([channel.variance_at(brightness) for channel in self.channels], 0))
+        mean = ChannelNoise(self.sigma, tuple(brightness), tuple(levels), self.channels[1].spectrum)
+        return Noise((mean,) * 3, opponent=True)
 
     def coloured(self, white: np.ndarray, images: np.ndarray) -> np.ndarray:
         """This noise on (images, channels, *space), from white noise of that shape and level 1."""

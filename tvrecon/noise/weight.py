@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,17 +27,19 @@ _PILED_SHARE = 1 / 2000  # More pixels than this at the least or the greatest va
 
 
 @dataclass(frozen=True)
-class AutoWeight:
-    """``weight="auto"``, with the arguments that go with it."""
+class Steering:
+    """The arguments that steer ``weight="auto"`` and refining."""
 
     sigma: float | None = None
     strength: float = 1.0
+    refine: bool = False
 
 
 def noise_of(survey: Survey, sigma: float | None = None, opponent: bool | None = None) -> Noise:
     """In the image's units. ``sigma`` stands for white noise of that level."""
     if sigma is not None:
-        return Noise.constant(sigma, survey.values.shape[1], bool(opponent))
+        typical = survey.origin + survey.unit * float(np.median(survey.values[..., ::16, ::16]))
+        return Noise.constant(sigma, survey.values.shape[1], bool(opponent)).scaled(1.0, typical)
     return estimate(survey, opponent).scaled(survey.unit, survey.origin)
 
 
@@ -45,29 +48,36 @@ def noise_level(image: np.ndarray) -> float:
     return noise_of(Survey.of(image)).sigma
 
 
+def is_filtered(noise: Noise) -> bool:
+    """Whether a camera's own filter, or JPEG, has been at it."""
+    luma, *chroma = (channel.sigma**2 * channel.power_at(_FINE) for channel in noise.channels)
+    return bool(noise.opponent and not noise.white and np.mean(chroma) < _FILTERED_CHROMA * luma)
+
+
 def to_remove(noise: Noise) -> Noise:
     """The noise that a filter should reckon with."""
-    if noise.white:
-        return noise
-    luma, *chroma = (channel.sigma**2 * channel.power_at(_FINE) for channel in noise.channels)
-    is_filtered = noise.opponent and np.mean(chroma) < _FILTERED_CHROMA * luma
-    return noise.scaled(1.0, gain=_FILTERED_SURPLUS if is_filtered else _SURPLUS)
+    surplus = 1.0 if noise.white else _FILTERED_SURPLUS if is_filtered(noise) else _SURPLUS
+    return noise.scaled(1.0, gain=surplus)
+
+
+def surveys(task: Task) -> Iterator[Survey]:
+    for index, sample in enumerate(task.data):
+        yield Survey.of(sample, None if task.valid is None else task.valid[index])
 
 
 def choose_weights(
-    task: Task, auto: AutoWeight, threads: int | None
+    task: Task, auto: Steering, threads: int | None
 ) -> tuple[np.ndarray, list[Noise]]:
     """The weight and the noise of each sample."""
     choices = []
-    for index, sample in enumerate(task.data):
-        survey = Survey.of(sample, None if task.valid is None else task.valid[index])
+    for index, survey in enumerate(surveys(task)):
         threshold = None if task.threshold is None else float(to_numpy(task.threshold[index]))
         choices.append(choose_weight(survey, task.model, threshold, auto, threads))
     return np.array([weight for weight, _ in choices]), [noise for _, noise in choices]
 
 
 def choose_weight(
-    survey: Survey, model: TVModel, threshold: float | None, auto: AutoWeight, threads: int | None
+    survey: Survey, model: TVModel, threshold: float | None, auto: Steering, threads: int | None
 ) -> tuple[float, Noise]:
     noise = noise_of(survey, auto.sigma, model.opponent or None)
     if survey.unit == 0:

@@ -22,7 +22,7 @@ from tvrecon._util.windows import Window, largest_block
 from tvrecon.backends.settings import Settings
 from tvrecon.backends.stopping import warn_if_short
 from tvrecon.errors import InputError
-from tvrecon.noise.weight import AutoWeight
+from tvrecon.noise.weight import Steering
 from tvrecon.tiling.result import Stitched
 from tvrecon.tiling.samples import solve_samples
 from tvrecon.tiling.scratch import require_space, scratch_size
@@ -79,7 +79,7 @@ def _stored(array: Any, folder: Path, workers: Workers) -> BlockStore:
 def _weights(
     weight: Any, volumes: list[Volume], layout: Layout, folder: Path, workers: Workers
 ) -> list[Any]:
-    if isinstance(weight, AutoWeight):
+    if isinstance(weight, str):
         return [weight] * len(volumes)
     weight = weight if is_dask(weight) else to_numpy(weight)
     weight = weight.reshape(layout.weight_shape(weight.shape))
@@ -95,7 +95,13 @@ def _weights(
 
 
 def denoise_dask(
-    image: Any, weight: Any, valid: Any, layout: Layout, model: TVModel, settings: Settings
+    image: Any,
+    weight: Any,
+    valid: Any,
+    layout: Layout,
+    model: TVModel,
+    settings: Settings,
+    steering: Steering,
 ) -> tuple[Any, dict[str, Any]]:
     """Solves at once, since the stopping test is global. The result reads from scratch files."""
     if image.dtype.kind not in "buif" or not image.size > 0 or not image.ndim:
@@ -123,6 +129,7 @@ def denoise_dask(
             weights,
             model,
             settings,
+            steering,
             folder,
             workers,
             np.dtype(result_dtype(image.dtype.name)),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,9 +18,11 @@ from tvrecon.backends.settings import Settings
 from tvrecon.backends.stopping import Goal
 from tvrecon.io.atomic import write_text
 from tvrecon.noise.model import Noise
+from tvrecon.noise.refining.filtering import Refiner, is_large_enough
 from tvrecon.noise.survey import Survey, regions_of
-from tvrecon.noise.weight import AutoWeight, choose_weight
+from tvrecon.noise.weight import Steering, choose_weight, noise_of
 from tvrecon.tiling import tiles
+from tvrecon.tiling.refining import refine_in_tiles
 from tvrecon.tiling.result import Stitched
 from tvrecon.tiling.rounds import solve_in_rounds
 from tvrecon.tiling.tiles import Sample
@@ -40,37 +43,48 @@ class _Summary(NamedTuple):
 
 def solve_samples(
     volumes: list[Volume],
-    weights: list[float | Volume | AutoWeight],
+    weights: list[float | Volume | str],
     model: TVModel,
     settings: Settings,
+    steering: Steering,
     folder: Path,
     workers: Workers,
     dtype: np.dtype,
 ) -> tuple[Stitched, dict[str, Any]]:
     """The result as ``dtype``, and each sample's figures. Progress is kept in ``folder``."""
+    steering = replace(steering, refine=steering.refine and is_large_enough(volumes[0].space))
     pieces = [
-        _solve_one(volume, weight, model, settings, folder / f"sample-{index}", workers)
+        _solve_one(volume, weight, model, settings, steering, folder / f"sample-{index}", workers)
         for index, (volume, weight) in enumerate(zip(volumes, weights, strict=True))
     ]
     outcomes = workers.run_together(pieces)
     parts = [(volume, store) for volume, (store, _) in zip(volumes, outcomes, strict=True) if store]
     figures = {name: np.array([row[name] for _, row in outcomes]) for name in outcomes[0][1]}
-    return Stitched(volumes[0].store, parts, dtype), {"backend": "fused", **figures}
+    return Stitched(volumes[0].store, parts, dtype), {
+        "backend": "fused",
+        "refined": steering.refine,
+        **figures,
+    }
 
 
 def _solve_one(
-    volume: Volume, weight: Any, model: TVModel, settings: Settings, home: Path, workers: Workers
+    volume: Volume,
+    weight: Any,
+    model: TVModel,
+    settings: Settings,
+    steering: Steering,
+    home: Path,
+    workers: Workers,
 ) -> Waves:
     record = home / "facts.json"
     if not record.exists():
-        write_text(record, json.dumps((yield from _measure(volume, weight, model, workers))))
+        found = yield from _measure(volume, weight, model, steering, workers)
+        write_text(record, json.dumps(found))
     stored = json.loads(record.read_text())
     data, weights = _Summary(*stored["data"]), _Summary(*stored["weight"])
     row = data.least, data.greatest, data.spread, weights.least, weights.greatest, weights.mean
-    facts = Facts(*np.array([row]).T).checked()
-    figures: dict[str, Any] = {"weight": weights.mean}
-    if isinstance(weight, AutoWeight):
-        figures["noise"] = _stored_noise(stored, volume.channels)
+    facts, noise = Facts(*np.array([row]).T).checked(), _stored_noise(stored, volume.channels)
+    figures: dict[str, Any] = {"weight": weights.mean} | ({"noise": noise} if noise else {})
     is_exact = bool(facts.is_solved[0])
     if is_exact and model.low <= data.least and data.greatest <= model.high:
         return None, figures | {"iterations": 0, "error_bound": 0.0, "converged": True}
@@ -85,17 +99,23 @@ def _solve_one(
         "float64" if facts.is_extreme else working_dtype(volume.store.dtype.name),
     )
     end = yield from solve_in_rounds(sample, goal, home, workers.task_bytes)
-    bound = 0.0 if is_exact else end.bound
+    result, bound = end.state(home, volume).v, 0.0 if is_exact else end.bound
+    if steering.refine and noise and noise.sigma * steering.strength and not is_exact:
+        box = model.low, model.high
+        refiner = Refiner(volume.space, noise, steering.strength, box, workers.threads)
+        result = yield from refine_in_tiles(refiner, volume, result, home, workers.task_bytes)
     figures |= {"iterations": end.iterations, "error_bound": bound}
-    return end.state(home, volume).v, figures | {"converged": bound <= goal.tol[0]}
+    return result, figures | {"converged": bound <= goal.tol[0]}
 
 
-def _measure(volume: Volume, weight: Any, model: TVModel, workers: Workers) -> Waves:
+def _measure(
+    volume: Volume, weight: Any, model: TVModel, steering: Steering, workers: Workers
+) -> Waves:
     data, found = (yield from _summarise(volume, workers, "image")), {}
-    if isinstance(weight, AutoWeight):
+    if isinstance(weight, str) or steering.refine:
         threshold = model.regulariser.threshold(data.spread, model.threshold)
-        choice = partial(_choose, volume, model, threshold, weight, workers.threads)
-        [(weight, noise)] = yield "choosing the weight", [choice]
+        look = partial(_look, volume, weight, model, threshold, steering, workers.threads)
+        [(weight, noise)] = yield "reading the noise", [look]
         found = {"noise": noise.as_json()}
     if isinstance(weight, Volume):
         weights = yield from _summarise(weight, workers, "weight")
@@ -104,17 +124,29 @@ def _measure(volume: Volume, weight: Any, model: TVModel, workers: Workers) -> W
     return {"data": data, "weight": weights, **found}
 
 
-def _stored_noise(stored: dict[str, Any], channels: int) -> Noise:
-    if "noise" in stored:
-        return Noise.from_json(stored["noise"])
-    return Noise.constant(stored["sigma"], channels)  # The first release kept only the level.
-
-
-def _choose(volume: Volume, model: TVModel, *settings: Any) -> tuple[float, Noise]:
+def _look(
+    volume: Volume,
+    weight: Any,
+    model: TVModel,
+    threshold: float | None,
+    steering: Steering,
+    threads: int,
+) -> tuple[Any, Noise]:
+    """The weight, chosen if it is "auto", and the noise."""
     dtype, windows = working_dtype(volume.store.dtype.name), regions_of(volume.space)
     regions = np.stack([volume.read(window, dtype) for window in windows])
     valid = None if volume.mask is None else np.array([volume.valid(each) for each in windows])
-    return choose_weight(Survey.from_regions(regions, valid), model, *settings)
+    survey = Survey.from_regions(regions, valid)
+    if isinstance(weight, str):
+        return choose_weight(survey, model, threshold, steering, threads)
+    return weight, noise_of(survey, steering.sigma, model.opponent or None)
+
+
+def _stored_noise(stored: dict[str, Any], channels: int) -> Noise | None:
+    if "noise" in stored:
+        return Noise.from_json(stored["noise"])
+    sigma = stored.get("sigma")  # The first release kept only the level.
+    return None if sigma is None else Noise.constant(sigma, channels)
 
 
 def _summarise(volume: Volume, workers: Workers, name: str) -> Waves:
