@@ -32,7 +32,7 @@ from tvrecon.errors import InputError, TVReconError, UnsupportedError
 from tvrecon.inverse.measurement import NormalisedOperator
 from tvrecon.inverse.problem import InverseProblem
 from tvrecon.inverse.saddle import Formulation, TVReconstruction
-from tvrecon.inverse.solving import BACKEND, solve_reconstruction
+from tvrecon.inverse.solving import solve_reconstruction
 from tvrecon.inverse.spectra import spectrum_of
 from tvrecon.inverse.weight import choose_weight
 from tvrecon.operators.base import LinearOperator
@@ -241,14 +241,14 @@ class Request:
                 weights, sigma = choose_weight(problem, spectrum)
                 weights = self.strength * weights.maximum(like(self.least_weight, weights))
                 problem = problem.with_weight(weights)
-            x, figures = solve_reconstruction(problem, settings, spectrum)
+            x, figures, backend = solve_reconstruction(problem, settings, spectrum)
             x = x.movedim(list(range(len(layout.leading))), layout.leading)
             if x.is_complex():
                 x = x.to(torch.promote_types(data.dtype, torch.complex64))
             else:
                 x = x.to(data.real.dtype).clamp(*checks.box(self.bounds))
                 x = x if data.is_complex() else astype(x, result_dtype(dtype_name(measurement)))
-        report = make_report(layout, BACKEND, weight=weights, sigma=sigma, **figures)
+        report = make_report(layout, backend, weight=weights, sigma=sigma, **figures)
         return x.contiguous() if stays_tensor else to_numpy(x), report
 
     def build(

@@ -103,6 +103,12 @@ class InverseProblem:
         return replace(self, **precise)  # type: ignore[arg-type]
 
     @property
+    def requires_grad(self) -> bool:
+        """The start is made of the measurement and the operator, so it speaks for both."""
+        parts = self.start, self.weight, self.threshold
+        return any(part is not None and part.requires_grad for part in parts)
+
+    @property
     def typical_weight(self) -> Tensor:
         """A positive number for each sample."""
         mean = self.weight.flatten(1).mean(1)

@@ -17,7 +17,7 @@ from tvrecon._util.arrays import Array, is_tensor, like, to_numpy, to_tensor
 from tvrecon._util.devices import full_precision, has_float64
 from tvrecon.backends.settings import Settings
 from tvrecon.errors import ConvergenceWarning, InputError
-from tvrecon.inverse import implicit
+from tvrecon.inverse import alternation, implicit
 from tvrecon.inverse.measurement import NormalisedOperator
 from tvrecon.inverse.problem import InverseProblem
 from tvrecon.inverse.saddle import TVReconstruction
@@ -29,7 +29,6 @@ from tvrecon.solvers.driver import solve
 from tvrecon.tv.task import Task
 
 DEFAULT_RTOL = 1e-3
-BACKEND = "torch"
 Figures = dict[str, np.ndarray]
 
 # The default limit is a few minutes' work on one core, counted in pixels times iterations.
@@ -55,21 +54,23 @@ class Solution(NamedTuple):
 
 def solve_reconstruction(
     problem: InverseProblem, settings: Settings, spectrum: Spectrum | None = None
-) -> tuple[Tensor, Figures]:
-    """The image in the user's units, and each sample's figures. ``settings.tol`` is the rtol.
+) -> tuple[Tensor, Figures, str]:
+    """The image in the user's units, each sample's figures, and the back end.
 
-    ``spectrum`` is the operator's, if it has been found already.
+    ``settings.tol`` is the rtol. ``spectrum`` is the operator's, if it has been found already.
     """
     rtol = DEFAULT_RTOL if settings.tol is None else settings.tol
     if rtol and _needs_float64(problem, rtol, is_kkt=settings.solver is not None):
         problem = problem.in_float64()
         spectrum = spectrum and replace(spectrum, gains=spectrum.gains.double())
     if settings.solver is None:
-        run = Splitting(problem, spectrum or spectrum_of(problem.operator, problem.start))
+        run = _start(problem, spectrum or spectrum_of(problem.operator, problem.start), settings)
+        backend = run.backend
         limit = default_limit(run) if settings.max_iter is None else int(settings.max_iter)
         solution = _by_splitting(run, rtol, limit)
         image, shortfall = problem.image(solution.image), "the objective's estimated excess"
     else:
+        backend = Splitting.backend
         limit = 100_000 if settings.max_iter is None else int(settings.max_iter)
         solution = _by_named_solver(problem, settings, rtol, limit)
         image, shortfall = solution.image, "the relative KKT residual"
@@ -88,11 +89,18 @@ def solve_reconstruction(
             stacklevel=4,
         )
     _, iterations, residual = solution
-    return image, {"iterations": iterations, "converged": converged, "residual": residual}
+    return image, {"iterations": iterations, "converged": converged, "residual": residual}, backend
+
+
+def _start(problem: InverseProblem, spectrum: Spectrum, settings: Settings) -> Splitting:
+    # A fixed number of iterations means the same ones with and without a gradient.
+    if settings.backend == "auto" and settings.tol != 0 and alternation.applies(problem, spectrum):
+        return alternation.Alternation(problem, spectrum, settings.threads_for(problem.start))
+    return Splitting(problem, spectrum)
 
 
 def default_limit(run: Splitting) -> int:
-    cost = run.problem.start[0].numel() * (_COST_OF_OTHERS if run.spectrum.is_probed else 1)
+    cost = run.problem.start[0].numel() * (_COST_OF_OTHERS if run.spectrum.is_probed else run.cost)
     return max(int(_WORK / (cost + _WORK_OF_A_CALL)), _LEAST_LIMIT)
 
 
@@ -154,8 +162,7 @@ def _by_splitting(run: Splitting, rtol: float, limit: int) -> Solution:
         residual = to_numpy(run.excess()).astype(float)
         return Solution(run.image, np.full(len(residual), limit), residual)
     solution = converge(run, rtol, limit, "% solved")
-    inputs = run.problem.start, run.problem.weight, run.problem.threshold
-    if not (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs)):
+    if not (torch.is_grad_enabled() and run.problem.requires_grad):
         return solution
     budget = max(_REFINEMENT * run.iteration, _LEAST_REFINEMENT)
     converge(run, rtol * _REFINED_SHARE, run.iteration + budget)
@@ -183,6 +190,6 @@ def denoise_without_proof(task: Task, settings: Settings) -> tuple[Array, Figure
         if threshold is not None:
             threshold = (threshold.to(data.dtype) / problem.spread)[:, None]
         problem = replace(problem, threshold=threshold, valid=tensors.valid)
-        x, figures = solve_reconstruction(problem, settings)
+        x, figures, backend = solve_reconstruction(problem, settings)
     low = max(model.low, model.data_term.least)
-    return like(x, task.data).clip(low, model.high), figures, BACKEND
+    return like(x, task.data).clip(low, model.high), figures, backend

@@ -135,8 +135,7 @@ class _Formulas:
         # with each mirror image of the kernel, so the sum of their powers is enough for any one.
         gains, is_symmetric = _power(kernel, tuple(2 * size for size in sizes)), True
         for axis, size in enumerate(sizes, -ndim):
-            is_even = kernel.shape[axis] % 2 and torch.equal(kernel, kernel.flip(axis))
-            if not is_even or kernel.requires_grad:  # Its gradient leads to lopsided kernels.
+            if not (kernel.shape[axis] % 2 and torch.equal(kernel, kernel.flip(axis))):
                 gains, is_symmetric = gains + opposite(gains, (axis,)), False
             gains = gains.narrow(axis, 0, size)
         found = self._arranged(gains, ndim, cosines=True)

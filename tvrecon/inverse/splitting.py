@@ -44,6 +44,9 @@ class Splitting:
     Everything that it does can be differentiated, the choice of steps included.
     """
 
+    backend = "torch"
+    cost = 1
+
     def __init__(self, problem: InverseProblem, spectrum: Spectrum) -> None:
         self.problem, self.spectrum, self.basis = problem, spectrum, spectrum.basis
         starts, self.terms = terms_of(problem, spectrum)
@@ -93,11 +96,20 @@ class Splitting:
 
     def advance(self, count: int) -> None:
         """The last iteration is not relaxed, which stills the swinging that relaxation causes."""
-        if self.iteration and self.iteration >= _REBALANCE_GROWTH * self._anchored_at:
+        if self._is_due:
             self._rebalance()
+            self._drop_anchor()
         for remaining in reversed(range(count)):
             self.iterate = self.step(self.iterate, _RELAXATION if remaining else 1.0)
         self.iteration += count
+
+    @property
+    def _is_due(self) -> bool:
+        return self.iteration > 0 and self.iteration >= _REBALANCE_GROWTH * self._anchored_at
+
+    def _drop_anchor(self) -> None:
+        self._earlier = self._anchor.unknowns
+        self._anchor, self._anchored_at = self.iterate, self.iteration
 
     def _rebalance(self) -> None:
         """Move each step towards the distance that its dual went, over that which K u went.
@@ -109,7 +121,7 @@ class Splitting:
         change = [new - old for new, old in zip(now.unknowns, before.unknowns, strict=True)]
 
         def balanced(term: Term, step: Tensor, dual: Tensor, old_dual: Tensor) -> Tensor:
-            went = total(((dual - old_dual) / per_sample(step, dual)).square())
+            went = total(term.dual_in_full(dual - old_dual).square()) / step**2
             stiffness = term.stiffness(change, self.basis).clamp_min(0)
             logarithm = (term.eagerness**2 * went + _TINY).log() - (stiffness + _TINY).log()
             factor = (_SMOOTHING / 2 * logarithm).exp().clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
@@ -118,7 +130,6 @@ class Splitting:
 
         parts = zip(self.terms, self.steps, now.duals, before.duals, strict=True)
         self.set_steps([balanced(t, s, y, old) if t.adapts else s for t, s, y, old in parts])
-        self._anchor, self._anchored_at, self._earlier = now, self.iteration, before.unknowns
 
     @torch.no_grad()
     def excess(self, enough: float = torch.inf) -> Tensor:
@@ -130,9 +141,10 @@ class Splitting:
         """
         unknowns, duals = self.iterate
         judged, reviews = [self.image, *unknowns[1:]], []
-        for term, dual, step in zip(self.terms, duals, self.steps, strict=True):
+        for term, held, step in zip(self.terms, duals, self.steps, strict=True):
             image = term.forward(unknowns)
             clipped = term.forward(judged) if self.problem.model.bounded else image
+            dual = term.dual_in_full(held)
             reviews.append(term.review(image, clipped, dual, per_sample(step, dual)))
         objective = sum(review.value for review in reviews) + _NEGLIGIBLE * judged[0][0].numel()
         gap = sum(review.gap for review in reviews) - rounding(self.problem, judged[0])

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tvrecon._util.arrays import per_sample
 from tvrecon.errors import UnsupportedError
@@ -67,6 +68,10 @@ class Term(ABC):
 
     def first_dual(self, unknowns: Unknowns) -> Tensor:
         return torch.zeros_like(self.forward(unknowns))
+
+    def dual_in_full(self, dual: Tensor) -> Tensor:
+        """A term may hold its dual in a shorter form, of which this is a linear function."""
+        return dual
 
     def push(
         self, unknowns: Unknowns, dual: Tensor, step: Tensor
@@ -155,9 +160,38 @@ class CurvedFit(Fit):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Squares(CurvedFit):
-    """``|K x - data|^2 / 2``, in fewer passes over a measurement that may be large."""
+    """``|K x - data|^2 / 2``, through K*K alone, which often costs half of K and then K*.
+
+    The dual is a running mean of misfits, and so always ``K q - c data``. It is held as the image
+    q, flattened, with the number c at its end.
+    """
 
     data: Tensor
+    back_projection: Tensor
+
+    def first_dual(self, unknowns: Unknowns) -> Tensor:
+        return self.data.new_zeros((len(self.data), unknowns[0][0].numel() + 1))
+
+    def _image_of(self, dual: Tensor) -> Tensor:
+        return dual[:, :-1].reshape(self.back_projection.shape)
+
+    def dual_in_full(self, dual: Tensor) -> Tensor:
+        return self.forward([self._image_of(dual)]) - dual[:, -1:] * self.data
+
+    def _slope(self, image: Tensor, share: Tensor | None = None) -> list[Tensor | None]:
+        assert self.row[0] is not None
+        pull = self.back_projection if share is None else share * self.back_projection
+        return [self.row[0].normal(image) - pull]
+
+    def push(
+        self, unknowns: Unknowns, dual: Tensor, step: Tensor
+    ) -> tuple[Tensor, list[Tensor | None]]:
+        latest = pad(unknowns[0].flatten(1), (0, 1), value=1.0)
+        following = dual.lerp(latest, per_sample(step / (1 + step), dual))
+        beyond = dual.lerp(following, 2.0)
+        return following, self._slope(
+            self._image_of(beyond), per_sample(beyond[:, -1], unknowns[0])
+        )
 
     def ascended(self, image: Tensor, dual: Tensor, step: Tensor) -> Tensor:
         return dual.lerp(image - self.data, step / (1 + step))
@@ -167,16 +201,16 @@ class Squares(CurvedFit):
         return Review(total(misfit.square()) / 2, total((misfit - slope).square()) / 2, slope)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class ExactSquares(Squares):
     """`Squares` whose gains are K*K itself. A step of 1 is then exact, and needs no dual."""
-
-    back_projection: Tensor
 
     adapts = False
 
     def first_dual(self, unknowns: Unknowns) -> Tensor:
         return self.data.new_zeros((len(self.data), 1))
+
+    def dual_in_full(self, dual: Tensor) -> Tensor:
+        return dual
 
     def ascended(self, image: Tensor, dual: Tensor, step: Tensor) -> Tensor:
         return image - self.data
@@ -184,8 +218,7 @@ class ExactSquares(Squares):
     def push(
         self, unknowns: Unknowns, dual: Tensor, step: Tensor
     ) -> tuple[Tensor, list[Tensor | None]]:
-        assert self.row[0] is not None
-        return dual, [self.row[0].normal(unknowns[0]) - self.back_projection]
+        return dual, self._slope(unknowns[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +274,6 @@ def _data_term(problem: InverseProblem, spectrum: Spectrum) -> Term:
         return Fit(row, gains, step, function, kind.least)
     if problem.ceiling is not None:
         return CurvedFit(row, gains, step, function)
-    if spectrum.is_exact:
-        back, step = problem.operator.apply_adjoint(data), torch.ones_like(weight)
-        return ExactSquares(row, gains, step, function, data=data, back_projection=back)
-    return Squares(row, gains, step, function, data=data)
+    squares, step = (ExactSquares, torch.ones_like(step)) if spectrum.is_exact else (Squares, step)
+    back = problem.operator.apply_adjoint(data)
+    return squares(row, gains, step, function, data=data, back_projection=back)
