@@ -1,7 +1,8 @@
-"""The time to come within 1e-3 of the optimal objective, beside deepinv at its best setting.
+"""Reconstruction beside its peers. Each part runs by itself, in a minute or two.
 
-tvrecon has its default settings. The peer's are searched anew for each problem, and it is not
-charged for the search, nor for measuring its objective.
+`race` is the time to come within 1e-3 of the optimal objective, beside deepinv. tvrecon has its
+default settings. The peer's are searched anew for each problem, and it is not charged for the
+search, nor for measuring its objective.
 """
 
 import contextlib
@@ -10,19 +11,21 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from benchmarks import measuring
+from benchmarks import measuring, reconstruction_real, reconstruction_rules
 from benchmarks.measuring import against, duration, least_time, print_table, time_to
 from deepinv import optim, physics
 from deepinv.models import TVDenoiser
 from torch import Tensor
 
 import tvrecon
+from tvrecon.api.reconstruction import Request
+from tvrecon.backends.settings import Settings
 from tvrecon.datasets import load_image
 from tvrecon.experiments.measurements import column_mask
 from tvrecon.operators import Blur, FourierSampling, LinearOperator, Mask
@@ -124,7 +127,7 @@ def peer_time(problem: Problem, solver: Any, goal: float, limit: float) -> tuple
 
 def _row(name: str, problem: Problem) -> list[str]:
     solve = partial(tvrecon.reconstruct, problem.measurement, problem.operator, problem.weight)
-    optimum = problem.objective(solve(rtol=0, max_iter=1500))
+    optimum = problem.objective(solve(rtol=2e-5))
     count, ours = time_to(
         lambda count: solve(max_iter=count),
         lambda x: problem.objective(x) / optimum - 1,
@@ -156,6 +159,37 @@ def race() -> None:
     print_table(headings, itertools.starmap(_row, problems()))
 
 
+def alternation() -> None:
+    """Where the Douglas-Rachford path runs: its time to 1e-3, and that of the general solver."""
+    circular = next(problems())[1]
+    mirrored = replace(circular, operator=Blur.gaussian(2.0))
+
+    def row(name: str, problem: Problem) -> list[str]:
+        def solve(count: int, backend: str = "auto", rtol: float = 1e-4) -> Tensor:
+            settings = Settings(rtol, count, backend=backend)
+            return Request(problem.operator, problem.weight).solve(problem.measurement, settings)[0]
+
+        optimum = problem.objective(solve(100, rtol=1e-5))
+        (rounds, fused), (iterations, general) = (
+            time_to(
+                partial(solve, backend=backend),
+                lambda x: problem.objective(x) / optimum - 1,
+                ACCURACY,
+                guess,
+            )
+            for backend, guess in (("auto", 6), ("torch", 25))
+        )
+        return [name, f"{duration(fused)}, {rounds}", f"{against(general, fused)}, {iterations}"]
+
+    clean = torch.tensor(load_image("boat")).float()
+    noise = circular.measurement - circular.operator(clean)
+    mirrored = replace(mirrored, measurement=mirrored.operator(clean) + noise)
+    rows = itertools.starmap(row, [("circular", circular), ("reflect", mirrored)])
+    print_table(["Deblurring boat", "Alternation, rounds", "General, iterations"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tvrecon.ConvergenceWarning)
-    measuring.run_parts(["deepinv"], race)
+    peers = ["scikit-image", "sigpy", "astra-toolbox", "deepinv"]
+    parts = *reconstruction_real.PARTS, *reconstruction_rules.PARTS, race, alternation
+    measuring.run_parts(peers, *parts)

@@ -17,6 +17,7 @@ from tvrecon.inverse.splitting import Iterate, Splitting
 from tvrecon.inverse.terms import total
 
 _RELAXATION = 1.6  # less than in a run, since no plain iterations come between
+_LONGEST_STEP = 5.0  # times the first
 _CHECK_EVERY = 10
 _TOLERANCE = 1e-3  # for the rest of the series, as a share of its sum
 
@@ -26,6 +27,10 @@ def attached(image: Tensor, run: Splitting, limit: int) -> Tensor:
 
     The series has at most ``limit`` terms.
     """
+    # Any steps have the same fixed point. Those at a run's end are too long for a fresh start.
+    pairs = zip(run.steps, run.terms, strict=True)
+    with torch.no_grad():
+        run.set_steps([step.minimum(_LONGEST_STEP * term.first_step) for step, term in pairs])
     before = [[z.detach().requires_grad_() for z in part] for part in run.iterate]
     after = run.step(Iterate(*before), _RELAXATION)
     record = [*before[0], *before[1]], [*after.unknowns, *after.duals]

@@ -38,8 +38,8 @@ _COST_OF_OTHERS = 10  # an operator that has to be probed, such as a projector, 
 _LEAST_LIMIT = 500
 
 # Which constraints are active settles later than the objective, so for a gradient a run goes on.
-_REFINED_SHARE = 1e-3  # of the tolerance
-_REFINEMENT, _LEAST_REFINEMENT = 3, 300  # at most: times the iterations so far, or so many
+_REFINED_SHARE = 1e-4  # of the tolerance
+_REFINEMENT, _LEAST_REFINEMENT = 3, 500  # at most: times the iterations so far, or so many
 
 _KKT_CHECK_EVERY = 20
 _KKT_ROUNDINGS = 8  # KKT residuals were seen to level off at up to 5.5 of them.
