@@ -5,16 +5,18 @@ from pathlib import Path
 
 from PIL import Image
 
-import tvrecon
+from tvrecon.backends.settings import Settings
 from tvrecon.evaluation import psnr
 from tvrecon.evaluation.sheets import as_png, picture_sheet
 from tvrecon.experiments.cases import PROBLEMS
 from tvrecon.experiments.config import load_config
+from tvrecon.inverse.solving import solve_reconstruction
 
 for name in ("deblurring", "inpainting", "super-resolution", "mri", "ct"):
     config = load_config(name)
-    case = PROBLEMS[config.problem_type](**config.arguments(config.problem))
-    result = case.to_image(tvrecon.solve(case.problem, tol=config.stop.kkt_relative).x)
+    case = PROBLEMS[config.problem_type](**config.arguments(config.problem) | {"weight": "auto"})
+    result = solve_reconstruction(case.problem.inverse_problem, Settings())[0]
+    result = result.abs() if result.is_complex() else result
     panels = {"original": case.reference, "input": case.observed}
     panels[f"result, {psnr(result, case.reference):.1f} dB"] = result
     sheet = picture_sheet([[(title, image.numpy()) for title, image in panels.items()]])

@@ -108,7 +108,10 @@ def _stack(name: str) -> list[str]:
     for _ in range(300):
         periodic *= blur.adjoint(measured / blur(periodic).clip(1e-9))
     results = (x.astype(float) for x in (result, peer, periodic))
-    return [*row, *(f"{decibels(x * (x * truth).sum() / (x * x).sum(), truth):.2f} dB" for x in results)]
+    return [
+        *row,
+        *(f"{decibels(x * (x * truth).sum() / (x * x).sum(), truth):.2f} dB" for x in results),
+    ]
 
 
 def widefield() -> None:

@@ -12,12 +12,16 @@ from torch import Tensor
 
 import tvrecon
 from tvrecon.api.reconstruction import Request
+from tvrecon.backends.settings import Settings
 from tvrecon.datasets import load_image
 from tvrecon.evaluation import psnr
-from tvrecon.experiments.measurements import bundled_measurement, column_mask
-from tvrecon.inverse.solving import stretches
+from tvrecon.experiments.cases import PROBLEMS
+from tvrecon.experiments.config import load_config
+from tvrecon.experiments.measurements import column_mask
+from tvrecon.inverse.solving import solve_reconstruction, stretches
 from tvrecon.inverse.spectra import spectrum_of
 from tvrecon.inverse.splitting import Splitting
+from tvrecon.inverse.weight import choose_weight
 from tvrecon.operators import Blur, Downsample, FourierSampling, Linear, LinearOperator, Mask
 
 GALLERY = "deblurring", "inpainting", "super-resolution", "mri", "ct"
@@ -26,16 +30,18 @@ _LONG_RUN = 6  # times the iterations after which the default run stopped
 
 
 def _gallery_row(name: str) -> list[Any]:
-    request, measured, clean = bundled_measurement(name)
+    config = load_config(name)
+    case = PROBLEMS[config.problem_type](**config.arguments(config.problem))
+    problem = case.problem.inverse_problem
+    spectrum = spectrum_of(problem.operator, problem.start)
 
-    def score(weight: Any) -> tuple[float, float]:
-        result, report = tvrecon.reconstruct(
-            measured, request.operator, weight, bounds=request.bounds, full_output=True
-        )
-        return psnr(result.abs() if result.is_complex() else result, clean), report.weight
+    def score(weight: float) -> float:
+        weighted = problem.with_weight(torch.tensor([weight]))
+        result = solve_reconstruction(weighted, Settings(), spectrum)[0]
+        return psnr(result.abs() if result.is_complex() else result, case.reference)
 
-    automatic, weight = score("auto")
-    best = best_score(lambda weight: score(weight)[0], weight)
+    weight = choose_weight(problem, spectrum).weight.item()
+    automatic, best = score(weight), best_score(score, weight)
     return [name, f"{weight:.2g}", *(f"{db:.2f}" for db in (automatic, best, best - automatic))]
 
 

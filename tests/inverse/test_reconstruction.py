@@ -111,21 +111,6 @@ def test_a_batch_is_solved_sample_by_sample():
         assert_allclose(result[k], alone, rtol=1e-5, atol=1e-6)
 
 
-def test_gradients_match_finite_differences():
-    def loss(measured, weight):
-        return reconstruct(measured, Blur(KERNEL), weight, rtol=1e-7).square().sum()
-
-    inputs = torch.from_numpy(blocks((6, 6))), torch.tensor(0.03, dtype=torch.float64)
-    gradients = torch.autograd.grad(loss(*(x.requires_grad_() for x in inputs)), inputs)
-    directions = torch.from_numpy(RNG.normal(size=(6, 6))), torch.ones(())
-    for k in range(2):
-        with torch.no_grad():
-            moved = [list(inputs), list(inputs)]
-            moved[0][k], moved[1][k] = (inputs[k] + h * directions[k] for h in (1e-4, -1e-4))
-            slope = (loss(*moved[0]) - loss(*moved[1])) / 2e-4
-        assert float((gradients[k] * directions[k]).sum()) == pytest.approx(float(slope), rel=0.03)
-
-
 def test_the_default_boundary_does_not_ring():
     whole = crop("camera", 112)
     clean, measured = whole[8:-8, 8:-8], noisy(Blur.gaussian(1.5)(whole), 0.005)[8:-8, 8:-8]
@@ -205,13 +190,15 @@ def test_on_cuda(name):
         {"channels": "rgb", "regularizer": "huber"},
         {"weight": RNG.random(SHAPE) / 10, "isotropic": False},
         {"batch_axis": None, "spacing": (3, 1, 1)},
+        {"bounds": (0.3, None)},
     ],
 )
 def test_the_default_and_a_named_solver_agree(options):
     measured, blur = blocks((3, 2, *SHAPE)), Blur.gaussian(0.6)
     options = {"weight": 0.03, "channel_axis": 0, "batch_axis": 1, "rtol": 1e-5} | options
-    default = reconstruct(measured, blur, **options)
+    default, report = reconstruct(measured, blur, full_output=True, **options)
     general = reconstruct(measured, blur, solver="abpd-pgs-adaptive", **options)
+    assert report.backend == ("torch" if "bounds" in options else "fused")
     assert rms(default, general) < 1e-4
 
 

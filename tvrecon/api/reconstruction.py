@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypedDict, Unpack, overload
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
 import numpy as np
 import torch
@@ -33,7 +33,7 @@ from tvrecon.inverse.measurement import NormalisedOperator
 from tvrecon.inverse.problem import InverseProblem
 from tvrecon.inverse.saddle import Formulation, TVReconstruction
 from tvrecon.inverse.solving import solve_reconstruction
-from tvrecon.inverse.spectra import spectrum_of
+from tvrecon.inverse.spectra import Spectrum, spectrum_of
 from tvrecon.inverse.weight import choose_weight
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.sampling import Mask
@@ -207,6 +207,14 @@ def reconstruct(
     return (result, report) if full_output else result
 
 
+class Posed(NamedTuple):
+    problem: InverseProblem
+    layout: Layout  # of the result
+    weights: Tensor  # in the user's units
+    sigma: Tensor | None = None  # These two are found along with an automatic weight.
+    spectrum: Spectrum | None = None
+
+
 @dataclass(frozen=True)
 class Request:
     """The model that the arguments of `reconstruct` describe."""
@@ -229,18 +237,13 @@ class Request:
     least_weight: Any = 0.0
 
     def solve(self, measurement: Array, settings: Settings) -> tuple[Array, Report]:
-        weight, is_automatic = self.weight, isinstance(self.weight, str)
+        weight = self.weight
         stays_tensor = is_tensor(measurement) or (is_tensor(weight) and weight.requires_grad)
-        data, spectrum, sigma = to_tensor(as_float(measurement)), None, None
-        posed = replace(self, weight=1.0) if is_automatic else self
-        follows = torch.is_grad_enabled() and stays_tensor
+        data, follows = to_tensor(as_float(measurement)), torch.is_grad_enabled() and stays_tensor
         with torch.set_grad_enabled(follows), full_precision(data.device):
-            problem, layout, weights = posed.pose(data, split=settings.solver is None)
-            if is_automatic:
-                spectrum = spectrum_of(problem.operator, problem.start)
-                weights, sigma = choose_weight(problem, spectrum)
-                weights = self.strength * weights.maximum(like(self.least_weight, weights))
-                problem = problem.with_weight(weights)
+            problem, layout, weights, sigma, spectrum = self.pose(
+                data, split=settings.solver is None
+            )
             x, figures, backend = solve_reconstruction(problem, settings, spectrum)
             x = x.movedim(list(range(len(layout.leading))), layout.leading)
             if x.is_complex():
@@ -255,11 +258,11 @@ class Request:
         self, data: Tensor, formulation: Formulation = "auto"
     ) -> tuple[TVReconstruction, Layout, Tensor]:
         """As `pose`, for the paper's solvers."""
-        problem, layout, weights = self.pose(data)
+        problem, layout, weights = self.pose(data)[:3]
         return TVReconstruction(problem, formulation), layout, weights
 
-    def pose(self, data: Tensor, *, split: bool = False) -> tuple[InverseProblem, Layout, Tensor]:
-        """The problem for a measurement, the layout of its result, and each sample's weight.
+    def pose(self, data: Tensor, *, split: bool = False) -> Posed:
+        """The problem for a measurement.
 
         With ``split``, separate channels become samples, unless the operator mixes them. Each
         then has its own steps and its own automatic weight.
@@ -303,7 +306,8 @@ class Request:
         channels = normalised.shape[1]
         if unknown.is_complex() and channels > 1 and self.channels != "joint":
             raise UnsupportedError("Complex images with several channels need channels='joint'.")
-        weights = layout.task_weight(self.weight, data)
+        is_automatic = isinstance(self.weight, str)
+        weights = layout.task_weight(1.0 if is_automatic else self.weight, data)
         model = layout.model(
             self.spacing,
             isotropic=self.isotropic,
@@ -318,7 +322,12 @@ class Request:
             saturated = to_tensor(self.saturated).to(data.device).movedim(axes, front)
             ceiling = problem.data.where(saturated.reshape(problem.data.shape), torch.inf)
             problem = replace(problem, ceiling=ceiling)
-        return problem, layout, weights
+        if not is_automatic:
+            return Posed(problem, layout, weights)
+        spectrum = spectrum_of(problem.operator, problem.start)
+        weights, sigma = choose_weight(problem, spectrum)
+        weights = self.strength * weights.maximum(like(self.least_weight, weights))
+        return Posed(problem.with_weight(weights), layout, weights, sigma, spectrum)
 
 
 def _normalised(

@@ -61,7 +61,7 @@ def _noisy(exact: Tensor, noise: str, level: float, rng: np.random.Generator) ->
 def tv_reconstruction(
     image: ImageSource,
     operator: Literal["blur", "mask", "downsample", "fourier", "tomography"],
-    weight: PositiveFloat,
+    weight: PositiveFloat | Literal["auto"],
     noise_std: NonNegativeFloat = 0.01,
     blur_sigma: PositiveFloat = 2.0,
     psf: Path | None = None,

@@ -30,6 +30,7 @@ _LARGEST_DRIFT = 1e4  # of a step from its first value, either way
 _LEAST_METRIC = 1e-4  # of the weight: the least entry of M, for a constant that nothing sees
 _WAY_TO_GO = 2.0  # the distance left to the minimiser, over that covered in the run's last half
 _NEGLIGIBLE = 1e-7  # an objective for each pixel that counts as zero, in units of the spread
+_ROUNDINGS = 16  # that an operator and the filters add up to, where their square counts
 _TINY = 1e-30
 
 
@@ -169,10 +170,12 @@ class Splitting:
 
 
 def rounding(problem: InverseProblem, x: Tensor) -> Tensor:
-    """About what rounding x to its precision adds to the regulariser. No solver gets below it."""
+    """About what rounding x to its precision adds to the objective. No solver gets below it."""
     roughness = sum(1 / step for step in problem.model.spacing)
     weight = problem.weight.flatten(1).mean(1)
-    return torch.finfo(x.dtype).eps * roughness * weight * total(x.abs())
+    eps, degree = torch.finfo(x.dtype).eps, problem.model.data_term.degree
+    misfit = (_ROUNDINGS ** (degree - 1) * eps * problem.data.abs()) ** degree
+    return eps * roughness * weight * total(x.abs()) + total(misfit)
 
 
 def _summed(rows: Iterable[Sequence[Tensor | None]]) -> list[Tensor]:
