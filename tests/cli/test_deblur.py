@@ -90,10 +90,10 @@ def test_saturated_stars_do_not_ring(white):
     around = abs(ndimage.distance_transform_edt(~stars) - 7) < 2
     frame = noisy(ndimage.gaussian_filter(0.1 + 40 * stars, 1.5), 0.003) * white
     flags = "--weight", 3e-4 * white / 65535
-    whole, _ = deblur((frame / 65535).astype("f4"), gaussian(15), *flags)
+    unknowing, _ = deblur((frame.clip(0, white) / 65535).astype("f4"), gaussian(15), *flags)
     clipped, entry = deblur(frame.clip(0, white).round().astype("u2"), gaussian(15), *flags)
     assert "saturated" in entry["notes"]
-    assert rms(clipped[around] / white, 0.1) < 2 * rms(whole[around] * 65535 / white, 0.1)
+    assert rms(clipped[around] / white, 0.1) < rms(unknowing[around] * 65535 / white, 0.1) / 4
 
 
 def test_bounds():

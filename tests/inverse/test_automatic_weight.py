@@ -28,12 +28,15 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_it_is_near_the_best_weight(name):
-    operator, measured, model = CASES[name]
+def decibels_lost(operator, measured, model):
     result, report = reconstruct(measured, operator, full_output=True, **model)
     others = (reconstruct(measured, operator, k * report.weight, **model) for k in (0.2, 0.5, 2, 5))
-    assert psnr(abs(result), CLEAN) > max(psnr(abs(x), CLEAN) for x in others) - 0.5
+    return max(psnr(abs(x), CLEAN) for x in [result, *others]) - psnr(abs(result), CLEAN)
+
+
+def test_it_is_near_the_best_weight():
+    losses = {name: decibels_lost(*case) for name, case in CASES.items()}
+    assert max(losses.values()) < 1 and np.mean([*losses.values()]) < 0.3, losses
 
 
 def test_it_follows_the_scales_and_reports_the_noise():

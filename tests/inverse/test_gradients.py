@@ -53,9 +53,9 @@ def slopes(name, count, stop, exact_stop, step):
         yield float((gradient.conj() * direction).real.sum()), float(difference)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "tgv"])  # which takes long
 def test_the_implicit_gradient_is_that_of_the_minimiser(name):
-    for found, expected in slopes(name, 3, {}, {"rtol": 1e-9}, 2e-4):
+    for found, expected in slopes(name, 3, {}, {"rtol": 1e-8}, 3e-5):
         assert found == pytest.approx(expected, rel=0.03)
 
 

@@ -21,6 +21,7 @@ from tvrecon.inverse.solving import converge
 from tvrecon.inverse.spectra import Spectrum
 from tvrecon.inverse.splitting import Splitting
 from tvrecon.inverse.terms import total
+from tvrecon.operators import FourierSampling
 from tvrecon.operators.norms import random_like
 from tvrecon.tv.data_terms import GAUSSIAN, POISSON
 
@@ -38,7 +39,9 @@ _FACTOR = 2.5  # between weights. Less takes more of them; more makes the parabo
 _LEVELS = range(-12, 6)  # the powers of that factor that may be tried
 _RTOL, _LIMIT = 3e-3, 150  # for each weight. Its error settles long before its objective.
 _TIE = 0.008  # the share by which the error has to fall for a smaller weight to be worth it
-_LEAN = 3.0  # levels by which the weight is raised if the fit follows its own data wholly
+# The levels by which the weight is raised, at most, and the share of its own data that a fit must
+# follow to get them. Fitted to photographs with measured kernels; exact ones lose a little.
+_LEAN, _CLOSE_FIT = 2.4, 0.8
 _STEEP = 0.4  # a fall of the error's logarithm for each level, after which a level is skipped
 _BLIND_LEVEL = -3  # for when nothing can be held out
 _EXPECTED_TRIALS = 8  # for the progress bar
@@ -118,7 +121,7 @@ class _Walk:
             offset = (below - above) / (2 * (below + above) + 1e-12)
         held_out, fitted = self.errors[best]
         followed = max(1 - np.sqrt(fitted / (held_out + 1e-12)), 0)
-        return best + offset + _LEAN * density * followed**2
+        return best + offset + _LEAN * density * min(followed / _CLOSE_FIT, 1) ** 4
 
 
 class _Trials:
@@ -164,14 +167,13 @@ class _Trials:
 def _held_out(problem: InverseProblem, is_measured: Tensor) -> Tensor:
     """One run of values in every ten, at the same places in each sample and each channel."""
     data, channels = problem.data, problem.operator.shape[1]
-    is_complex = problem.operator._image_is_complex
     length = data.shape[1] if data.shape[1] % channels else data.shape[1] // channels
     run = int(np.clip(length // (_ONE_IN * _LEAST_RUNS), 1, _RUN))
     groups = -(-length // (run * _ONE_IN))
     chosen = np.random.default_rng(0).integers(_ONE_IN, size=(groups, 1)) == np.arange(_ONE_IN)
     pattern = np.tile(chosen.repeat(run)[:length], data.shape[1] // length)
     rms = (total(data.square()) / total(is_measured).clamp_min(1)).sqrt()
-    if is_complex:
+    if isinstance(problem.operator.operator, FourierSampling):
         sizes = data.unflatten(1, (-1, 2)).square().mean(2, keepdim=True).sqrt()
         sizes = sizes.expand(-1, -1, 2).flatten(1) / _INDISPENSABLE_IN_K_SPACE
     else:
