@@ -56,6 +56,12 @@ def test_depth_is_kept_and_values_are_rounded(name, shape, dtype):
         assert np.abs(result - expected.astype(float)).max() <= allowed * ("f" not in dtype)
 
 
+def test_half_precision_does_not_overflow_on_its_way_to_16_bits():
+    np.save("a.npy", np.ones((4, 4), "f2"))
+    tvrecon("denoise", "a.npy", "a.png", "--weight", 0.1)
+    assert (cv2.imread("a.png", cv2.IMREAD_UNCHANGED) == 65535).all()
+
+
 def test_values_beyond_the_range_are_clipped_and_the_loss_is_named():
     np.save("a.npy", np.array([[-0.5, 0.25], [1.5, 1.0]]))
     entry = reported("denoise", "a.npy", "a.png", "--weight", 0)["a.npy"]
@@ -71,7 +77,8 @@ def test_alpha_is_untouched(mode, depth):
     tvrecon("denoise", "a.png", "b.png", "--weight", 0.1)
     result = np.array(list(png.Reader("b.png").read()[2])).reshape(stored.shape)
     assert_array_equal(result[..., -1], stored[..., -1])
-    assert np.abs(result[..., :-1].squeeze() - denoised(stored[..., :-1].squeeze())).max() <= 0.51
+    expected = denoised(stored[..., :-1].squeeze(), valid=stored[..., -1] > 0)
+    assert np.abs(result[..., :-1].squeeze() - expected).max() <= 0.51
 
 
 @pytest.mark.parametrize(
@@ -81,7 +88,9 @@ def test_colours_are_denoised_and_never_palette_indices(suffix, options):
     Image.fromarray(pixels((12, 12, 3))).quantize(16).save(f"a.{suffix}", **options)
     tvrecon("denoise", f"a.{suffix}", f"b.{suffix}", "--weight", 0.1)
     before, after = (np.asarray(Image.open(f"{n}.{suffix}").convert("RGBA")) for n in "ab")
-    assert np.abs(after[..., :3] - denoised(before[..., :3])).max() <= 0.51
+    assert (
+        np.abs(after[..., :3] - denoised(before[..., :3], valid=before[..., 3] > 0)).max() <= 0.51
+    )
     assert_array_equal(after[..., 3], before[..., 3])
 
 
@@ -160,12 +169,15 @@ def test_png_text_is_kept():
     assert Image.open("b.png").text == {"Author": "Zoë"}
 
 
-@pytest.mark.parametrize("target", ["tif", "webp", "bmp", "npy"])
-def test_alpha_survives_a_conversion_there_and_back(target):
-    Image.fromarray(pixels((9, 11, 4))).save("a.png")
+@pytest.mark.parametrize(
+    ("target", "samples"),
+    [*[(name, 4) for name in ("tif", "webp", "bmp", "npy", "jp2")], ("tif", 2), ("jp2", 2)],
+)
+def test_alpha_survives_a_conversion_there_and_back(target, samples):
+    Image.fromarray(pixels((9, 11, samples))).save("a.png")
     tvrecon("denoise", "a.png", f"b.{target}", "--weight", 0)
     tvrecon("denoise", f"b.{target}", "c.png", "--weight", 0)
-    assert_array_equal(Image.open("c.png"), pixels((9, 11, 4)))
+    assert_array_equal(Image.open("c.png"), pixels((9, 11, samples)))
 
 
 def test_a_conversion_says_what_it_loses():

@@ -119,4 +119,4 @@ def test_a_nan_is_located_in_the_files_own_axes():
     stack = pixels((5, 9, 11), "f4")
     stack[3, 2, 1] = np.nan
     tifffile.imwrite("a.tif", stack)
-    assert "(3, 2, 1)" in tvrecon("denoise", "a.tif", "b.tif", status=1).stderr
+    assert "(3, 2, 1)" in tvrecon("deblur", "a.tif", "b.tif", "--gaussian", 1, status=1).stderr

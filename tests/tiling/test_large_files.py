@@ -105,7 +105,8 @@ def test_a_large_picture_keeps_its_alpha():
     tvrecon("denoise", "in.tif", "out.tif", *SMALL)
     result = tifffile.imread("out.tif")
     assert_array_equal(result[..., 3], picture[..., 3])
-    expected = denoise(picture[..., :3], 0.1, channel_axis=-1, channels="rgb").clip(0, 1)
+    options = {"channel_axis": -1, "channels": "rgb", "valid": picture[..., 3] > 0}
+    expected = denoise(picture[..., :3], 0.1, **options).clip(0, 1)
     assert rms(result[..., :3] / 255, expected) < 3e-3
 
 

@@ -43,6 +43,7 @@ class Recoding:
                 gaps[gaps] = np.isclose(
                     values[gaps], self.nodata / full_scale(original.dtype), 1e-6
                 )
+            values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
             gain = gain * full_scale(original.dtype)
         if np.any(gain != 1) or np.any(offset != 0):
             with np.errstate(over="ignore"):  # A gap may hold the type's largest value.

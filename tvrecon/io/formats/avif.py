@@ -30,9 +30,7 @@ def read(path: Path, admit: Admit) -> Picture:
     described = heif.describe(data)
     flags = dict(reversed(described.properties))[b"av1C"][2]
     bits = 8 if not flags & _HIGH_DEPTH else 12 if flags & _TWELVE_BITS else 10
-    sizes = [body for name, body in described.properties if name == b"ispe"]
-    sides = max((int.from_bytes(size[8:12]), int.from_bytes(size[4:8])) for size in sizes)
-    admit((*sides, 4), np.dtype("u1" if bits == 8 else "u2"))
+    admit(described.shape, np.dtype("u1" if bits == 8 else "u2"))
     with AvifImagePlugin.AvifImageFile(path) as image:
         if image.is_animated:
             raise UnsupportedError("It is an animated AVIF. Export its frames as separate images.")

@@ -25,11 +25,11 @@ def read(path: Path, admit: Admit) -> Picture:
     library = require("pillow_heif", "formats")
     data = path.read_bytes()
     described = heif.describe(data)
+    admit(described.shape, np.dtype("u2"))
     file = library.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     if len(file) > 1:
         raise UnsupportedError(f"It holds {len(file)} pictures. Export each as its own file.")
     info, bits = file.info, file.info["bit_depth"]
-    admit((*file.size[::-1], 4), np.dtype("u1" if bits == 8 else "u2"))
     library.set_orientation(info)  # The decoder has turned the pixels, so EXIF must not again.
     others = {
         Item("HEIF metadata", block["content_type"] or block["type"]) for block in info["metadata"]

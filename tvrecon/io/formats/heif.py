@@ -31,6 +31,12 @@ class Description:
     colour_codes: tuple[int, ...] | None  # the primaries, transfer curve and matrix
     exif: bytes | None
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its largest picture, were that RGBA."""
+        sizes = [body for name, body in self.properties if name == b"ispe"]
+        return *max((int.from_bytes(size[8:12]), int.from_bytes(size[4:8])) for size in sizes), 4
+
 
 def describe(data: bytes) -> Description:
     outer = dict(boxes(data))

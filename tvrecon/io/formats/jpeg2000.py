@@ -116,7 +116,13 @@ def _encoded(picture: Picture) -> list[Box]:
     space = {"rgb": "SRGB", "grey": "GRAY"}.get(picture.colour, "UNSPECIFIED")
     options = {"codecformat": "JP2", "colorspace": space, "planar": False, "reversible": True}
     data = imagecodecs.jpeg2k_encode(samples, 0, bitspersample=bits, **options)
-    return list(boxes(bytes(data)))
+    parts = dict(boxes(bytes(data)))
+    if picture.alpha is not None and b"cdef" not in dict(boxes(parts[b"jp2h"])):
+        # Each channel's number, its kind (0 is colour, 1 opacity), and which colour it is.
+        last = samples.shape[2] - 1
+        roles = [number for k in range(last) for number in (k, 0, k + 1)] + [last, 1, 0]
+        parts[b"jp2h"] += packed([(b"cdef", np.array([last + 1, *roles], ">u2").tobytes())])
+    return list(parts.items())
 
 
 def _codestream(encoded: list[Box], picture: Picture) -> tuple[bytes, list[Item]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 _LUMA = (0.299, 0.587, 0.114)  # YCbCr's coefficients, unless a tag gives others
+_D50 = (0.96422, 1.0, 0.82521)  # the white of printing, as XYZ
 _COEFFICIENTS, _REFERENCE = 529, 532
 
 
@@ -26,17 +27,17 @@ def with_chroma_sign_flipped(lab: np.ndarray) -> np.ndarray:
 
 
 def lab_to_rgb(values: np.ndarray, bits: int) -> np.ndarray:
-    from skimage.color import lab2xyz
-
     unit = 2 ** (bits - 8)
     lab = values / [(2**bits - 1) / 100, unit, unit] - [0, 128, 128]
-    # From XYZ under D50, the white of printing, to linear sRGB, with Bradford's adaptation.
+    roots = (lab[..., :1] + 16) / 116 + lab[..., [1, 0, 2]] * [1 / 500, 0, -1 / 200]
+    xyz = np.where(roots > 6 / 29, roots**3, (roots - 4 / 29) * 108 / 841) * _D50
+    # From XYZ under D50 to linear sRGB, with Bradford's adaptation.
     matrix = [
         [3.1338561, -1.6168667, -0.4906146],
         [-0.9787684, 1.9161415, 0.0334540],
         [0.0719453, -0.2289914, 1.4052427],
     ]
-    linear = (lab2xyz(lab, "D50") @ np.transpose(matrix)).clip(0, 1)
+    linear = (xyz @ np.transpose(matrix)).clip(0, 1)
     return np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
 
 
