@@ -51,6 +51,7 @@ class State:
     def load(self, window: Window, iteration: FusedIteration) -> None:
         for store, array in (self.v, iteration.v[0]), (self.w, iteration.w[0]):
             store.read(whole(store.shape[: -len(window)]) + window, array)
+        iteration.w[:, :, -1, ..., -1] = 0  # No difference leaves the window's last column.
 
     def save(self, tile: Window, within: Window, iteration: FusedIteration) -> None:
         for store, array in (self.v, iteration.v[0]), (self.w, iteration.w[0]):
@@ -147,7 +148,9 @@ def advance(
         return json.loads(receipt.read_text())
     except (OSError, ValueError):
         pass
-    window = grown(tile, halo, new.space)
+    # The last column loses its dual when it is loaded, so it does not count as halo.
+    *outer, columns = grown(tile, halo, new.space)
+    window = (*outer, slice(columns.start, min(columns.stop + 1, new.space[-1])))
     iteration = sample.iteration(window, new.dtype, old)
     iteration.advance(_ONLY, denoising_steps(norm, steps.start, steps.stop, land=measured))
     new.save(tile, window, iteration)

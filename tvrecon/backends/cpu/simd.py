@@ -102,6 +102,13 @@ class Value:
         other = self.same_type(otherwise)
         return self._new(self.builder.select(condition.raw, self.raw, other.raw))
 
+    def kept(self, bits: Value) -> Value:
+        """Zero in the lanes where ``bits`` is all zeros, and unchanged where it is all ones."""
+        builder, kind = self.builder, self.raw.type
+        words = ir.VectorType(ir.IntType(8 * _BYTES[str(kind.element)]), kind.count)
+        both = builder.and_(builder.bitcast(self.raw, words), builder.bitcast(bits.raw, words))
+        return self._new(builder.bitcast(both, kind))
+
     def at_most(self, limit: Value | float) -> Value:
         return self.where(self < limit, limit)
 
@@ -117,6 +124,28 @@ class Value:
         root = self.sqrt().raw
         root.fastmath.add("fast")
         return self._new(self.builder.fdiv(self.same_type(1).raw, root, flags=("fast",)))
+
+    def over_rough_root_of(self, square: Value) -> Value:
+        """``self / sqrt(square)``, as rough, and with one product fewer on x86 in float32."""
+        estimate = square._estimated_inverse_sqrt()
+        if estimate is None:
+            return self * square.rough_inverse_sqrt()
+        return (self * -0.5 * estimate) * (square * estimate * estimate - 3)  # Newton's step
+
+    def _estimated_inverse_sqrt(self) -> Value | None:
+        kind = self.raw.type
+        if kind.element != REALS["float32"] or vector_bytes() < 32 or kind.count % 8:
+            return None
+        if kind.count * 4 > vector_bytes():
+            lanes = list(range(kind.count))
+            halves = lanes[: kind.count // 2], lanes[kind.count // 2 :]
+            low, high = (self._shuffle(self, half)._estimated_inverse_sqrt() for half in halves)
+            return low and high and low._shuffle(high, lanes)
+        if kind.count == 8:
+            return self._new(call(self.builder, "llvm.x86.avx.rsqrt.ps.256", kind, self.raw))
+        every_lane = self.raw, ir.IntType(16)(-1)
+        name = "llvm.x86.avx512.rsqrt14.ps.512"
+        return self._new(call(self.builder, name, kind, self.raw, *every_lane))
 
     def cast(self, real: ir.Type) -> Value:
         kind = self.raw.type
@@ -134,11 +163,6 @@ class Value:
         empty = ir.Constant(ir.VectorType(self.raw.type, lanes), ir.Undefined)
         first = self._new(self.builder.insert_element(empty, self.raw, _LANE(0)))
         return first._shuffle(first, [0] * lanes)
-
-    def shifted_in(self, before: Value) -> Value:
-        """Each lane's left neighbour, given the vector that precedes this one."""
-        lanes = self.raw.type.count
-        return before._shuffle(self, list(range(lanes - 1, 2 * lanes - 1)))
 
     def lanes_below(self, lanes: int) -> Value:
         """The mask of the lanes whose number is less than this integer."""
@@ -181,6 +205,12 @@ class Pointer:
     def __setitem__(self, offset: Value | int, value: Value) -> None:
         self.builder.store(value.raw, (self + offset).raw)
 
+    def fixed(self, offset: Value | int) -> Value:
+        """An entry that no kernel writes, so that LLVM may read it once, ahead of the loops."""
+        entry = self[offset]
+        entry.raw.set_metadata("invariant.load", self.builder.module.add_metadata([]))
+        return entry
+
     def load(self, lanes: int, mask: Value | None = None) -> Value:
         """A vector. Lanes outside the mask are zero, and their memory is not touched."""
         kind, alignment = ir.VectorType(self.element, lanes), _BYTES[str(self.element)]
@@ -222,3 +252,17 @@ def loop(start: Value | int, stop: Value, step: int = 1) -> Iterator[Any]:
     first = stop.same_type(start).raw
     with cgutils.for_range_slice(stop.builder, first, stop.raw, INDEX(step)) as (index, _):
         yield Value(stop.builder, index)
+
+
+@contextmanager
+def loop_until(position: Variable, stop: Value) -> Iterator[Value]:
+    """Emit the body once, as ``while position < stop``. The body moves the position on."""
+    builder = stop.builder
+    test, body, after = (builder.append_basic_block() for _ in range(3))
+    builder.branch(test)
+    builder.position_at_end(test)
+    builder.cbranch((position.get() < stop).raw, body, after)
+    builder.position_at_end(body)
+    yield position.get()
+    builder.branch(test)
+    builder.position_at_end(after)

@@ -1,40 +1,37 @@
-"""Which kernel a task needs, and the table through which that kernel finds its arrays."""
+"""Which kernel a task needs, and how that kernel numbers its unknowns and duals."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+import itertools
+import math
 from dataclasses import astuple, dataclass
-
-import numpy as np
+from typing import NamedTuple
 
 from tvrecon._util.gradients import OPPONENT_BASIS
-from tvrecon.backends.cpu.simd import INDEX, REALS, Pointer, Value, loop, total
+from tvrecon.backends.cpu.simd import Value, total
+from tvrecon.tv.regularisers import TGV
+from tvrecon.tv.task import Task
 
-# Each array is a stack of contiguous planes, one per sample and component.
-ARRAYS = (
-    "data",
-    "primal",
-    "dual",
-    "weight",
-    "delta",
-    "normal",
-    "compliance",
-    "free",
-    "edges",
-    "constants",
-)
-_ENTRIES_PER_ARRAY = 3  # address, elements from sample to sample, elements from plane to plane
-SHAPE_ENTRY = _ENTRIES_PER_ARRAY * len(ARRAYS)
+
+class Group(NamedTuple):
+    """Dual planes that share a norm, and their ball's radius over that of their order."""
+
+    planes: list[int]
+    stretch: float = 1.0
 
 
 @dataclass(frozen=True)
 class Variant:
-    """Everything that is fixed when a kernel is compiled."""
+    """Everything that is fixed when a kernel is compiled.
+
+    The primal planes are the image's channels, and then TGV's slopes. The dual planes are one for
+    each channel and axis, and then TGV's second order: one for each channel and pair of axes.
+    """
 
     dtype: str
     axes: int
     channels: int
+    noise: str
     isotropic: bool
     opponent: bool
     bounded: bool
@@ -42,17 +39,80 @@ class Variant:
     huber: bool
     linearised: bool
     masked: bool  # Some differences are left out: those at which "edges" is 0.
+    second_order: bool
+
+    @classmethod
+    def of(cls, task: Task, *, linearised: bool = False) -> Variant:
+        model = task.model
+        return cls(
+            task.data.dtype.name,
+            axes=task.data.ndim - 2,
+            channels=task.data.shape[1],
+            noise=model.data_term.name,
+            isotropic=model.isotropic,
+            opponent=model.opponent,
+            bounded=model.bounded,
+            weight_map=task.weight.ndim > 1 and not linearised,
+            huber=task.threshold is not None and not linearised,
+            linearised=linearised,
+            masked=task.valid is not None,
+            second_order=model.regulariser == TGV,
+        )
 
     @property
     def name(self) -> str:
-        flags = "".join(str(int(flag)) for flag in astuple(self)[3:])
-        return f"{self.dtype}_{self.axes}d_{self.channels}c_{flags}"
+        flags = "".join(str(int(flag)) for flag in astuple(self)[4:])
+        return f"{self.dtype}_{self.axes}d_{self.channels}c_{self.noise}_{flags}"
 
     @property
-    def groups(self) -> list[list[int]]:
-        """The dual components, numbered ``channel * axes + axis``, that share a norm."""
-        components = np.arange(self.axes * self.channels)
-        return components.reshape(-1, 1 if self.isotropic else self.axes).T.tolist()
+    def has_gap(self) -> bool:
+        """Whether it is measured by its duality gap, or else by its residual."""
+        return self.noise == "gaussian" and not self.second_order
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The entries of a symmetric matrix with a row for each axis; none without TGV."""
+        axes = range(self.axes if self.second_order else 0)
+        return list(itertools.combinations_with_replacement(axes, 2))
+
+    @property
+    def primal_planes(self) -> int:
+        return self.channels * (1 + self.axes * self.second_order)
+
+    @property
+    def dual_planes(self) -> int:
+        return self.channels * (self.axes + len(self.pairs))
+
+    def first_dual(self, channel: int, axis: int) -> int:
+        return channel * self.axes + axis
+
+    def slope(self, channel: int, axis: int) -> int:
+        return self.channels + self.first_dual(channel, axis)
+
+    def second_dual(self, channel: int, axis: int, other: int) -> int:
+        pair = self.pairs.index((min(axis, other), max(axis, other)))
+        return self.channels * self.axes + channel * len(self.pairs) + pair
+
+    @property
+    def groups(self) -> list[Group]:
+        """Of the first order."""
+        if self.isotropic:
+            return [Group(list(range(self.channels * self.axes)))]
+        channels = range(self.channels)
+        return [Group([self.first_dual(c, axis) for c in channels]) for axis in range(self.axes)]
+
+    @property
+    def second_groups(self) -> list[Group]:
+        """One plane stands for both entries off the diagonal, and so holds √2 times either."""
+        if self.isotropic:
+            return [Group(list(range(self.channels * self.axes, self.dual_planes)))]
+        return [
+            Group(
+                [self.second_dual(channel, axis, other) for channel in range(self.channels)],
+                1.0 if axis == other else math.sqrt(2),
+            )
+            for axis, other in self.pairs
+        ]
 
     def mix(self, values: list[Value], *, transposed: bool = False) -> list[Value]:
         """Change from the image's channels to those in which gradients are measured, or back."""
@@ -63,69 +123,3 @@ class Variant:
             total(value * entry for value, entry in zip(values, row, strict=True) if entry)
             for row in rows
         ]
-
-
-def describe(
-    arrays: Mapping[str, np.ndarray], shape: Sequence[int], window: Sequence[slice]
-) -> np.ndarray:
-    """The table for arrays of shape (samples, planes, elements), which the caller keeps alive."""
-    table: list[int] = []
-    for name in ARRAYS:
-        array = arrays.get(name)
-        if array is None:
-            table += [0] * _ENTRIES_PER_ARRAY
-        else:
-            table += [array.ctypes.data, *(step // array.itemsize for step in array.strides[:2])]
-    table += [*shape, *(part.start for part in window), *(part.stop for part in window)]
-    return np.array(table, np.int64)
-
-
-class Slab:
-    """Inside a kernel: one index along the first axis of one sample.
-
-    A slab is a row of a picture, or a slice of a volume.
-    """
-
-    def __init__(self, variant: Variant, table: Value, sample: Value, index: Value) -> None:
-        self.variant, self.index, self._sample = variant, index, sample
-        self._table = Pointer.at(table, INDEX)
-        sizes = [self._table[SHAPE_ENTRY + entry] for entry in range(3 * variant.axes)]
-        self.shape, self.starts, self.stops = (
-            sizes[part * variant.axes : (part + 1) * variant.axes] for part in range(3)
-        )
-        self.strides = [index.same_type(1)]
-        for size in reversed(self.shape[1:]):
-            self.strides.insert(0, self.strides[0] * size)
-        constants = self.planes("constants", 1, "float64")[0]
-        self.low, self.high = constants[0], constants[1]
-        self.inverse_spacing = [constants[2 + axis] for axis in range(variant.axes)]
-
-    def planes(self, name: str, count: int, dtype: str | None = None) -> list[Pointer]:
-        """The start of each of the sample's planes in an array."""
-        entry = _ENTRIES_PER_ARRAY * ARRAYS.index(name)
-        base = Pointer.at(self._table[entry], REALS[dtype or self.variant.dtype])
-        first = base + self._table[entry + 1] * self._sample
-        return [first + self._table[entry + 2] * plane for plane in range(count)]
-
-    def rows_of(self, name: str, count: int, *, back: int = 0) -> list[Pointer]:
-        """The start of this slab, or of an earlier one, in each plane."""
-        return [plane + (self.index - back) * self.strides[0] for plane in self.planes(name, count)]
-
-    @contextmanager
-    def each_row(self, *, windowed: bool = False) -> Iterator[tuple[Value, list[Value]]]:
-        """Emit a loop over the rows. Yields a row's offset, and its index on all but its axis."""
-        with ExitStack() as loops:
-            offset, position = self.index.same_type(0), [self.index]
-            for axis in range(1, self.variant.axes - 1):
-                span = (self.starts[axis], self.stops[axis]) if windowed else (0, self.shape[axis])
-                position.append(loops.enter_context(loop(*span)))
-                offset = offset + position[-1] * self.strides[axis]
-            yield offset, position
-
-    def step_back(self, axis: int, position: Value) -> Value:
-        """The offset to the previous neighbour, or 0 where there is none."""
-        return self.strides[axis].where(position > 0, 0)
-
-    def step_ahead(self, axis: int, position: Value) -> Value:
-        """The offset to the next neighbour, or 0 at the last index, whose difference is zero."""
-        return self.strides[axis].where(position + 1 < self.shape[axis], 0)
