@@ -95,7 +95,6 @@ def test_denoisers_give_what_their_own_calls_give(run, figures):
     assert len(figures[1].legends[0].texts) == 4  # They are points on the objective's curves.
 
 
-@pytest.mark.skipif("refine" not in inspect.signature(denoise).parameters, reason="no refine yet")
 def test_refine_gives_what_its_own_call_gives(run):
     rows = run(PICTURE + "solvers: [refine, {name: refine, weight: auto}]").rows
     direct = (denoise(noisy(CLEAN, 0.1, 0), weight, refine=True) for weight in (0.1, "auto"))
