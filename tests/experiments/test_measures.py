@@ -1,6 +1,5 @@
 """Metrics, the reference optimum, stopping on time, and whole denoisers beside the solvers."""
 
-import inspect
 import itertools
 from pathlib import Path
 

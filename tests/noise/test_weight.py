@@ -174,3 +174,27 @@ def test_real_noise(name, least):
         colour = {"channel_axis": -1, "channels": "rgb"} if image.ndim == 3 else {}
         ratios.append(psnr(denoise(image.astype("f4"), **colour), truth))
     assert np.mean(ratios) > least
+
+
+@pytest.mark.parametrize(
+    ("options", "spoil", "most"),
+    [
+        ({"regularizer": "tgv"}, lambda clean: noisy(clean, SIGMA), 0.15),
+        ({"noise": "poisson"}, lambda clean: 100 * photons(clean, 100), 0.4),
+        (
+            {"noise": "impulse"},
+            lambda clean: np.where(noisy(0 * clean, 1) > 1.2, clean < 0.5, clean),
+            0.4,
+        ),
+    ],
+    ids=["tgv", "poisson", "impulse"],
+)
+def test_the_other_models(options, spoil, most):
+    clean = crop("astronaut", 64)
+    image = spoil(clean).astype("f4")
+    unit = 100 if image.max() > 10 else 1
+    weight = denoise(image, tol=0, max_iter=0, full_output=True, **options)[1].weight
+    ratios = [
+        psnr(denoise(image, k * weight, tol=5e-3, **options) / unit, clean) for k in (1, 0.7, 1.4)
+    ]
+    assert ratios[0] > max(ratios) - most

@@ -20,7 +20,7 @@ from tvrecon.errors import InputError
 from tvrecon.io.picture import Picture
 from tvrecon.noise.refining.filtering import WORKING_COPIES
 from tvrecon.noise.survey import usual_range
-from tvrecon.noise.weight import Steering
+from tvrecon.noise.weight import QUIET_SHARE, Steering
 from tvrecon.tv.data_terms import IMPULSE
 from tvrecon.tv.layout import Layout
 from tvrecon.tv.task import TVModel
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from tvrecon.tiling.workers import Workers
 
 _FLAT_SHARE = 0.02  # A result with less than this share of the input's range counts as flat.
-QUIET_SHARE = 0.005  # Noise below this share of the range cannot be seen: about one 8-bit level.
 _FEW_LEVELS = 32  # With fewer, rounding the result is as large an error as the noise.
 
 

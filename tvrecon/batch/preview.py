@@ -9,16 +9,22 @@ import numpy as np
 
 from tvrecon._util.arrays import as_float
 from tvrecon.api.denoising import denoise
+from tvrecon.backends.settings import Settings
 from tvrecon.batch.arrangement import Arrangement
 from tvrecon.batch.means import Means
 from tvrecon.batch.memory import Allowance, Claim
 from tvrecon.batch.operations import Denoise
+from tvrecon.batch.validity import valid_pixels
 from tvrecon.evaluation.sheets import Panel, as_png, picture_sheet
 from tvrecon.io.conversion import as_displayed
 from tvrecon.io.formats import read_picture
+from tvrecon.noise.refining.filtering import is_large_enough, refine_task
+from tvrecon.noise.weight import noise_of, surveys
+from tvrecon.tv.layout import Layout
+from tvrecon.tv.task import Task
 
 STRENGTHS = 0.5, 1.0, 1.5, 2.5
-_SIDE, _DEPTH, _MARGIN = 256, 16, 16
+_SIDE, _DEPTH, _MARGIN = 256, 16, 16  # in pixels: what is shown, and what is solved around it
 
 
 def _middle(sizes: tuple[int, ...], sides: list[int]) -> tuple[slice, ...]:
@@ -32,24 +38,34 @@ def preview_sheet(source: Path, operation: Denoise, means: Means) -> bytes:
         picture = read_picture(source, claim.admit)
     operation.check(picture)
     arrangement = Arrangement(picture, operation.axes, operation.channels)
-    data, keywords = (
-        as_float(arrangement.arranged(picture.pixels)[:1]),
-        operation.keywords(arrangement),
-    )
-    weight, is_automatic = keywords["weight"], operation.weight == "auto"
+    data = as_float(arrangement.arranged(picture.pixels)[:1])
+    valid = valid_pixels(picture)[0]
+    valid = np.ones(data.shape, bool) if valid is None else arrangement.arranged(valid)[:1]
+    keywords = replace(operation, sigma=None, strength=1.0, refine=False).keywords(arrangement)
+    weight, is_automatic = keywords.pop("weight"), operation.weight == "auto"
     if is_automatic:
         report = replace(operation, strength=1.0).choice(picture, means.threads)
         weights = report.weight if report.channel_weights is None else report.channel_weights
         weight = weights[0].reshape(1, -1, *[1] * (data.ndim - 2))
-        keywords = replace(operation, sigma=None, strength=1.0).keywords(arrangement)
 
     space = data.shape[2:]
-    crop = data[
-        (..., *_middle(space, ([_DEPTH] * len(space) + [_SIDE + 2 * _MARGIN] * 2)[-len(space) :]))
-    ]
+    middle: tuple = (
+        ...,
+        *_middle(space, ([_DEPTH] * len(space) + [_SIDE + 2 * _MARGIN] * 2)[-len(space) :]),
+    )
+    crop, mask = data[middle], None if valid[middle].all() else valid[middle]
+    results = [denoise(crop, weight * k, valid=mask, **keywords) for k in STRENGTHS]
+    rows = {"": results}
+    if operation.refine:
+        factors = STRENGTHS if is_automatic else [operation.strength] * len(STRENGTHS)
+        pairs = zip(results, factors, strict=True)
+        rows["--refine"] = [
+            _refined(data, valid, middle, *pair, arrangement, operation) for pair in pairs
+        ]
 
     def shown(values: np.ndarray) -> np.ndarray:
-        plane = values[0] if values.ndim > 3 else values[0][:, None]
+        plane = np.where(valid[middle], values, np.nan)[0]
+        plane = plane if plane.ndim > 2 else plane[:, None]
         while plane.ndim > 3:
             plane = plane[:, plane.shape[1] // 2]
         plane = plane[(..., *_middle(plane.shape[1:], [_SIDE] * 2))]
@@ -58,19 +74,45 @@ def preview_sheet(source: Path, operation: Denoise, means: Means) -> bytes:
         )
 
     before = shown(crop)
-    low, high = (0, 1) if picture.pixels.dtype == np.uint8 else np.percentile(before, (0.5, 99.5))
-    results = [shown(denoise(crop, **keywords | {"weight": weight * k})) for k in STRENGTHS]
-    spread = 6 * float(np.std(before - results[-1])) or 1.0
-    top: list[Panel] = [("input", (before - low) / (high - low or 1))]
-    bottom: list[Panel] = [("", np.ones_like(before))]
-    for strength, result in zip(STRENGTHS, results, strict=True):
-        flag = f"--weight {np.mean(weight) * strength:.3g}"
-        top.append(
-            (
-                f"--strength {strength:g}  or  {flag}" if is_automatic else flag,
-                (result - low) / (high - low or 1),
-            )
-        )
-        bottom.append(("removed", 0.5 + (before - result) / spread))
+    known = before[np.isfinite(before)] if np.isfinite(before).any() else np.zeros(1)
+    low, high = (0, 1) if picture.pixels.dtype == np.uint8 else np.percentile(known, (0.5, 99.5))
+    spread = 6 * float(np.nan_to_num(before - shown(results[-1])).std()) or 1.0
+    flags = [f"--weight {np.mean(weight) * k:.3g}" for k in STRENGTHS]
+    if is_automatic:
+        flags = [f"--strength {k:g}  or  {flag}" for k, flag in zip(STRENGTHS, flags, strict=True)]
+    blank: Panel = "", np.ones_like(before)
+    sheet: list[list[Panel]] = []
+    for name, row in rows.items():
+        captions = [f"the same with {name}"] * len(row) if name else flags
+        panels = [
+            (text, (shown(x) - low) / (high - low or 1))
+            for text, x in zip(captions, row, strict=True)
+        ]
+        sheet.append([blank if name else ("input", (before - low) / (high - low or 1)), *panels])
+        sheet.append([blank, *(("removed", 0.5 + (before - shown(x)) / spread) for x in row)])
     title = f"{source.name}: what is removed should look like noise, with no outlines in it"
-    return as_png(picture_sheet([top, bottom], title, inches=3.0), dpi=120)
+    return as_png(picture_sheet(sheet, title, inches=3.0), dpi=120)
+
+
+def _refined(
+    data: np.ndarray,
+    valid: np.ndarray,
+    middle: tuple,
+    guide: np.ndarray,
+    strength: float,
+    arrangement: Arrangement,
+    operation: Denoise,
+) -> np.ndarray:
+    """The middle, refined with the noise of the whole."""
+
+    def task_of(image: np.ndarray, mask: np.ndarray) -> tuple[Layout, Task]:
+        layout = Layout(image.shape, 1, 0, arrangement.channels)
+        return layout, layout.task(image, 1.0, layout.model(), layout.checked_mask(mask))
+
+    (_, whole), (layout, part) = task_of(data, valid), task_of(data[middle], valid[middle])
+    if not is_large_enough(layout.space):
+        return guide
+    noises = [
+        noise_of(each, operation.sigma, whole.model.opponent or None) for each in surveys(whole)
+    ]
+    return layout.from_task(refine_task(part, layout.to_task(guide), noises, strength, Settings()))

@@ -24,10 +24,10 @@ def valid_pixels(picture: Picture) -> Validity:
     alpha = picture.alpha
     if alpha is not None and not picture.axes.endswith("S"):
         alpha = alpha[..., 0]
-    return _validity(picture.pixels, alpha, picture.nodata)
+    return validity(picture.pixels, alpha, picture.nodata)
 
 
-def _validity(pixels: np.ndarray, alpha: np.ndarray | None, nodata: float | None) -> Validity:
+def validity(pixels: np.ndarray, alpha: np.ndarray | None, nodata: float | None) -> Validity:
     causes = {}
     if pixels.dtype.kind == "f":
         causes["NaN or infinite"] = ~np.isfinite(pixels)
@@ -74,6 +74,6 @@ def _mark(
     if alpha_place is not None:
         axis, index = alpha_place
         alpha = store.read((*cell[:axis], slice(index, index + 1), *cell[axis + 1 :]))
-    valid, notes = _validity(pixels, alpha, nodata)
+    valid, notes = validity(pixels, alpha, nodata)
     mask.write(cell, np.broadcast_to(True, pixels.shape) if valid is None else valid)
     return notes

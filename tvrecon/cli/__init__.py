@@ -12,6 +12,7 @@ from tvrecon.cli.demo import demo
 from tvrecon.cli.denoise import denoise
 from tvrecon.cli.evaluate import evaluate
 from tvrecon.cli.inpaint import inpaint
+from tvrecon.cli.noise import noise
 from tvrecon.cli.run import run
 from tvrecon.cli.terminal import plain_errors
 
@@ -21,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (denoise, deblur, inpaint, evaluate, run, demo):
+for command in (denoise, noise, deblur, inpaint, evaluate, run, demo):
     app.command()(plain_errors(command))
 
 

@@ -32,7 +32,8 @@ _SHARED_BY_COLOURS = 0.3  # the correlation between channels from which they cou
 # has little detail, and a camera wipes its noise from the flattest places, so most of it is used.
 _WHITE_SHARE, _LUMA_SHARE, _CHROMA_SHARE, _TYPICAL_SHARE = 0.3, 0.15, 0.8, 0.5
 # The power in the middle bands over that in the high ones. Below the first it is white, and above
-# the second it is not. In between it is white noise under texture if the rise goes on steeply.
+# the second it is not. In between it is white noise under texture if the rise goes on towards
+# the low bands at least twice as steeply.
 _WHITE_RATIOS = 1.35, 2.2
 _TEXTURE_IN_HIGH = 0.3  # The high bands are this power of that ratio above the noise.
 _HUMP = 9.0  # the most that a tone curve lifts mid-tones above the line from dark to bright
@@ -97,12 +98,12 @@ def _estimate(values: np.ndarray, live: np.ndarray, span: float) -> tuple[Channe
     middle, high = flat.over(_MIDDLE), flat.over(_HIGH)
     ratios = middle / high if flat.sizes[_MIDDLE].any() else np.ones_like(high)
     chance = 1 + 1.25 / math.sqrt(patches.independent)  # how far few patches scatter
-    limit = chance * np.clip(flat.low(flat.over(_LOW)[0] / middle[0]), *_WHITE_RATIOS)
+    limit = chance * np.clip(flat.low(flat.over(_LOW)[0] / middle[0]) ** 0.5, *_WHITE_RATIOS)
     is_white = flat.low(ratios[0]) < limit and flat.typical(ratios[0]) < chance * _WHITE_RATIOS[1]
     if is_white or not patches.is_whole:
         variances = high * np.minimum(ratios**-_TEXTURE_IN_HIGH, chance * ratios)
         # Text, and texture with no flat patch in it, say nothing of the noise at their brightness.
-        is_clear = ratios[0] <= chance * max(_WHITE_RATIOS[0], flat.low(ratios[0]))
+        is_clear = ratios[0] <= chance * _WHITE_RATIOS[0] * max(flat.low(ratios[0]), 1)
         knots, variances = flat.brightness[is_clear], variances[:, is_clear]
         along = (knots - knots[0]) / (np.ptp(knots) or 1)
         chord = variances[:, :1] * (1 - along) + variances[:, -1:] * along

@@ -41,6 +41,7 @@ _WHOLLY_LIVE = 0.9  # of a tile. In one with less, the edge of a border would pu
 _FEWEST_PIXELS, _MOST_PROBES = 8_000, 8  # A smaller image is probed several times over.
 _IMPORTANCE = 1.5  # Tiles are drawn by this power of their roughness, as most error is in those.
 _PROBE_SIZE = 0.05  # in units of the noise
+_WHITE_WEIGHT = 2.1  # over the norm of the gradient: a typical best weight for white noise of 1
 _RATIO = 1.35  # between the weights that are tried
 _STEPS = range(-9, 9)
 _ITERATIONS = 16  # at the weight that suits white noise. Twice as many chose the same weights.
@@ -55,6 +56,11 @@ def best_weight(
     if left < _LITTLE_LEFT and survey.live.size > _QUICK.pixels:
         weight = _search(survey, _CLOSE, weight, noise, model, threshold, threads)[0]
     return weight
+
+
+def sharing_factor(model: TVModel, channels: int) -> float:
+    """About how much more weight it takes than one channel under the usual norm, as measured."""
+    return channels**0.4 * (1.25 if model.opponent else 1) * (1 if model.isotropic else 0.8)
 
 
 def _search(
@@ -150,8 +156,11 @@ class _Risk:
         # A typical best weight, so that three or four tries bracket the real one. The smoother
         # the noise, the more weight it takes.
         model, channels = task.model, task.data.shape[1]
-        shared = channels**0.4 * (1.25 if model.opponent else 1) * (1 if model.isotropic else 0.8)
-        self.white_guess = 2.1 * shared / gradient_norm(task.data.shape[2:], model.spacing)
+        self.white_guess = (
+            _WHITE_WEIGHT
+            * sharing_factor(model, channels)
+            / gradient_norm(task.data.shape[2:], model.spacing)
+        )
         roughness = (
             np.mean(np.diff(probe) ** 2) / np.mean(probe**2) / 2 if probe.shape[-1] > 1 else 1
         )

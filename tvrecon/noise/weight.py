@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from tvrecon._util.gradients import gradient_norm
 from tvrecon.errors import UnsupportedError
 from tvrecon.noise.estimation import estimate
 from tvrecon.noise.model import Noise
-from tvrecon.noise.risk import best_weight
+from tvrecon.noise.risk import best_weight, sharing_factor
 from tvrecon.noise.survey import Survey
 from tvrecon.tv.data_terms import GAUSSIAN, IMPULSE, POISSON
 from tvrecon.tv.regularisers import HUBER, TV
@@ -23,7 +24,11 @@ from tvrecon.tv.task import Task, TVModel
 _SURPLUS, _FILTERED_SURPLUS = 1.1, 1.27
 # Those two give themselves away by leaving chroma less than this share of luminance's fine noise.
 _FILTERED_CHROMA, _FINE = 0.25, 0.25  # and what is fine, in cycles per pixel
+QUIET_SHARE = 0.005  # Noise below this share of the range cannot be seen: about one 8-bit level.
 _PILED_SHARE = 1 / 2000  # More pixels than this at the least or the greatest value were clipped.
+# The absolute error's weight for a grey picture with no impulses, and what each share of them adds.
+_IMPULSE_BASE, _IMPULSE_SLOPE = 0.45, 1.3
+_IMPULSE_SIZE = 0.15  # of the image's range: how far an impulse is from its neighbours' median
 
 
 @dataclass(frozen=True)
@@ -122,25 +127,21 @@ def _without_clipped(survey: Survey) -> Survey:
 
 
 def _typical_count(survey: Survey) -> float:
-    """Near its minimum the Poisson term is the squared error over the count."""
-    counts = np.maximum(survey.values + survey.origin / survey.unit, 0)
-    return survey.unit * (float(np.mean(counts, where=survey.live)) or 1.0)
-
-
-# The absolute error's weight for a grey picture with no impulses, and what each share of them adds.
-_IMPULSE_BASE, _IMPULSE_SLOPE = 0.45, 1.0
-_IMPULSE_SIZE = 0.15  # of the image's range: how far an impulse is from its neighbours' median
+    """Near its minimum the Poisson term is the squared error over the count: here, its RMS."""
+    counts = np.maximum(survey.values + np.float64(survey.origin / survey.unit), 0) * survey.live
+    return survey.unit * (
+        math.sqrt(np.square(counts).sum() / max(survey.live.sum(), 1) / counts.shape[1]) or 1.0
+    )
 
 
 def _impulse_weight(survey: Survey, model: TVModel) -> float:
     """This weight is a length: the size of the specks that go. More impulses make larger ones."""
-    values = survey.values[..., :: max(1, survey.values.shape[-2] // 64), :]
-    share = 0.0
+    values, share = survey.values[..., :: max(1, survey.values.shape[-2] // 64), :], 0.0
     if values.shape[-1] >= 5:
         windows = np.lib.stride_tricks.sliding_window_view(values, 5, -1)
         share = float(np.mean(abs(windows[..., 2] - np.median(windows, -1)) > _IMPULSE_SIZE))
+    spacing = tuple(model.spacing[axis] for axis in survey.axes)
+    relative = gradient_norm((2, 2), (1, 1)) / gradient_norm(survey.values.shape[2:], spacing)
     return (
-        (_IMPULSE_BASE + _IMPULSE_SLOPE * share)
-        * 8**0.5
-        / gradient_norm(survey.values.shape[2:], model.spacing)
+        (_IMPULSE_BASE + _IMPULSE_SLOPE * share) * relative * sharing_factor(model, values.shape[1])
     )

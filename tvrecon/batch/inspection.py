@@ -1,0 +1,173 @@
+"""The noise of files: read, put into words, and drawn."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvrecon._util.arrays import as_float, full_scale
+from tvrecon._util.windows import Window, extent
+from tvrecon.batch.arrangement import Arrangement
+from tvrecon.batch.means import Means
+from tvrecon.batch.memory import Allowance, Claim, TooLargeError
+from tvrecon.batch.validity import valid_pixels, validity
+from tvrecon.io.formats import can_open, open_stored, read_stored
+from tvrecon.io.formats.zarr_store import is_zarr
+from tvrecon.io.picture import Picture
+from tvrecon.noise.model import ChannelNoise, Noise
+from tvrecon.noise.patches import BAND_FREQUENCIES
+from tvrecon.noise.survey import Survey, regions_of
+from tvrecon.noise.weight import QUIET_SHARE, is_filtered, noise_of
+
+_COLOURS = "luminance", "red-blue chroma", "green-magenta chroma"
+_VARIES = 1.3  # A level that changes by less than this factor is called the same.
+
+
+class Finding(NamedTuple):
+    """For a whole picture, or for one of its separate channels."""
+
+    label: str
+    noise: Noise
+    span: float  # the usual range of the scaled values
+    white_level: int  # what 1 is stored as
+
+
+def inspect(path: Path, axes: str | None, channels: str | None, means: Means) -> list[Finding]:
+    """Of the file's first image and time point."""
+    picture = _picture(path, means).images[0]
+    arrangement = Arrangement(picture, axes, channels)
+    values, valid = _regions(arrangement)
+    groups = values.shape[1] if arrangement.channels == "separate" else 1
+    findings = []
+    for index, (part, flags) in enumerate(
+        zip(*(np.split(a, groups, 1) for a in (values, valid)), strict=True)
+    ):
+        survey = Survey.from_regions(part, np.asarray(flags.all(1, keepdims=True)))
+        noise = noise_of(survey, opponent=arrangement.channels == "rgb" or None)
+        label = f"{path.name}, channel {index}" if groups > 1 else path.name
+        findings.append(
+            Finding(label, noise, survey.span * survey.unit, full_scale(picture.pixels.dtype))
+        )
+    return findings
+
+
+def _picture(path: Path, means: Means) -> Picture:
+    try:
+        with Claim(Allowance(means.memory_size()), 0) as claim:
+            return open_stored(path) if is_zarr(path) else read_stored(path, claim.admit)
+    except TooLargeError:
+        if not can_open(path):
+            raise
+        return open_stored(path)
+
+
+def _regions(arrangement: Arrangement) -> tuple[np.ndarray, np.ndarray]:
+    """(regions, channels, *space) of the first sample, and which of the entries take part."""
+    picture, layout = arrangement.picture, arrangement.layout
+    is_read = isinstance(picture.pixels, np.ndarray)
+    known = valid_pixels(picture)[0] if is_read else None
+    long = [axis for axis in layout.spatial_axes if layout.shape[axis] > 1]
+    parts: list[Any] = []
+    for region in regions_of(layout.space):
+        own = dict(zip(reversed(long), reversed(region), strict=False))
+        window: Window = tuple(
+            own.get(axis, slice(0, size if axis == layout.channel_axis else 1))
+            for axis, size in enumerate(layout.shape)
+        )
+        pixels = picture.pixels[window] if is_read else picture.pixels.read(window)
+        valid = known[window] if known is not None else validity(pixels, None, picture.nodata)[0]
+        pair = as_float(pixels), np.ones(pixels.shape, bool) if valid is None else valid
+        order = layout.leading + layout.spatial_axes
+        parts.append([array.transpose(order).reshape(-1, *extent(region)) for array in pair])
+    values, flags = (np.stack(arrays) for arrays in zip(*parts, strict=True))
+    return values, flags
+
+
+def in_words(finding: Finding) -> list[str]:
+    noise, top = finding.noise, finding.white_level
+
+    def shown(value: float) -> str:
+        return f"{value * top:.3g}" if value * top < 1000 else f"{value * top:.0f}"
+
+    level = (
+        f"{shown(noise.sigma)} of {top} levels ({noise.sigma:.2g})"
+        if top > 1
+        else shown(noise.sigma)
+    )
+    if noise.sigma <= QUIET_SHARE * finding.span:
+        return [f"{finding.label}: almost no noise, {level}. Denoising will change little."]
+    lines = [f"{finding.label}: noise of {level}, {noise.sigma / finding.span:.1%} of its range."]
+
+    # The ends of the curve are not measured, but drawn on from the rest.
+    curves = noise.channels[:1] if noise.opponent else noise.channels
+    brightness = np.array(max(curves, key=lambda channel: channel.sigma).brightness[1:-1])
+    levels = np.sqrt(np.mean([channel.variance_at(brightness) for channel in noise.channels], 0))
+    dark, peak, bright = (
+        f"{shown(levels[k])} at {shown(brightness[k])}" for k in (0, levels.argmax(), -1)
+    )
+    if levels.max() < _VARIES * levels.min():
+        lines.append("It is about the same at every brightness.")
+    elif levels.max() < _VARIES * levels[-1]:
+        lines.append(f"It grows with brightness, as shot noise does: from {dark} to {bright}.")
+    elif levels.max() < _VARIES * levels[0]:
+        lines.append(f"It is strongest in the shadows: from {dark} to {bright}.")
+    else:
+        lines.append(f"It is strongest in the mid-tones: {peak}, against {dark} and {bright}.")
+
+    if noise.white:
+        lines.append("It is white: each pixel's noise is its own.")
+    else:
+        cause = (
+            "a camera's own filter or JPEG"
+            if is_filtered(noise)
+            else "demosaicing, resampling or compression"
+        )
+        size = _grain(noise.channels[0])
+        lines.append(f"It is correlated, in grains about {size:.1f} pixels wide, as after {cause}.")
+    if len(noise.channels) > 1:
+        pairs = zip(channel_names(noise), noise.channels, strict=True)
+        lines.append(
+            "By channel: " + ", ".join(f"{name} {shown(c.sigma)}" for name, c in pairs) + "."
+        )
+    return [lines[0], *(f"  {line}" for line in lines[1:])]
+
+
+def _grain(channel: ChannelNoise) -> float:
+    """The side of the square over which white noise would be averaged to be as smooth."""
+    return float(np.sqrt(max(channel.spectrum[:2], default=1.0)))
+
+
+def channel_names(noise: Noise) -> list[str]:
+    return (
+        list(_COLOURS) if noise.opponent else [f"channel {k}" for k in range(len(noise.channels))]
+    )
+
+
+def noise_figure(findings: list[Finding]) -> Any:
+    """The level against brightness, and the spectrum, with a curve for each channel."""
+    from matplotlib.figure import Figure
+
+    from tvrecon.evaluation.sheets import literal
+
+    figure = Figure((10, 4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for label, noise, _, top in findings:
+        for name, channel in zip(channel_names(noise), noise.channels, strict=True):
+            text = literal(f" {label}, {name}" if len(noise.channels) > 1 else f" {label}")
+            at = np.linspace(channel.brightness[0], channel.brightness[-1], 200)
+            left.plot(top * at, top * np.sqrt(channel.variance_at(at)), label=text)
+            right.semilogy(BAND_FREQUENCIES, channel.power_at(BAND_FREQUENCIES), ".-")
+    left.set(
+        xlabel="Brightness, in the file's values",
+        ylabel="Standard deviation",
+        title="Level",
+        ylim=0,
+    )
+    right.set(
+        xlabel="Cycles per pixel", ylabel="Power over its mean", title="Spectrum (flat is white)"
+    )
+    right.set_ylim(min(right.get_ylim()[0], 0.1), max(right.get_ylim()[1], 10))
+    left.legend(fontsize=8)
+    return figure
