@@ -14,7 +14,7 @@ ahead_of_time = pytest.importorskip("tests.support.ahead_of_time")
 iteration = pytest.importorskip("tvrecon.backends.triton.iteration")
 GREY = Kind(torch.device("cpu"), torch.float32, 1, 2, True, *[False] * 6)
 VOLUME = GREY._replace(axes=3, channels=3, opponent=True, bounded=True, has_valid=True)
-# Between them they take every branch. `scripts/benchmark gpu compilation` has many more.
+# Between them they take every branch.
 KINDS = [
     GREY,
     VOLUME._replace(isotropic=False, weight_map=True, huber=True),

@@ -81,9 +81,13 @@ def _fault(kind: Kind) -> str | None:
         raise  # It says nothing about the kernel.
     except Exception as error:  # A missing library, compiler or driver each raises its own kind.
         return f"it could not be run ({type(error).__name__}: {str(error).strip()[-200:]})"
-    if not difference <= _ROUNDINGS * torch.finfo(kind.dtype).eps:
+    if not difference <= allowed(kind):
         return f"it differs from the tensor back end by {difference:.1e} on a small test"
     return None
+
+
+def allowed(kind: Kind) -> float:
+    return _ROUNDINGS * torch.finfo(kind.dtype).eps
 
 
 def largest_difference(task: Task, linearisation: Linearisation | None) -> float:
