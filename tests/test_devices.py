@@ -76,6 +76,7 @@ DENOISING = {
         {"batch_axis": 0},
     ),
     "named solver": (IMAGE, 0.05, {"solver": "cp", "tol": 0.1}),
+    "tgv": (IMAGE, 0.1, {"regularizer": "tgv", "tol": 0, "max_iter": 5}),
     "integers": ((100 * IMAGE).int(), 10, {}),
 }
 
@@ -137,6 +138,16 @@ def test_reconstruct_sends_the_operator_once(name, gpu):
         return gpu.cost(lambda: reconstruct(measured, operator, 0.02, rtol=0, max_iter=count))
 
     assert cost(2)["uploads"] >= cost(5)["uploads"]
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_reconstruct_gives_what_it_gives_on_the_cpu(name, plain_gpu):
+    measured, options = OPERATORS[name](IMAGE), {"rtol": 0, "max_iter": 5}
+    found, expected = (
+        reconstruct(measured.to(device), OPERATORS[name], 0.02, **options)
+        for device in (plain_gpu.device, "cpu")
+    )
+    assert found.device == plain_gpu.device and rms(found.cpu(), expected) < 1e-4
 
 
 def test_a_network_finds_the_device_of_a_users_function(gpu):

@@ -87,7 +87,7 @@ def check() -> None:
     gradients = training_step(x, "triton").cpu(), training_step(x.cpu(), "fused")
     rows.append(("the layer's gradient, against the CPU's", rms(*gradients), 0.01))
     operators = Blur.gaussian(1.0), FourierSampling(np.arange(x.shape[-1]) % 3 < 2)
-    for operator in operators if HAS_GPU else ():
+    for operator in operators:
         net = tvrecon.nn.UnrolledABPD(operator, x.shape[1:]).requires_grad_(False)
         expected = (
             net(operator(x.cpu())),

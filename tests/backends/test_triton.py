@@ -25,6 +25,7 @@ from tvrecon.backends import table
 from tvrecon.backends.triton import tiles, trial
 from tvrecon.nn import TVDenoise
 
+triton = pytest.importorskip("triton", "3.4")
 iteration = pytest.importorskip("tvrecon.backends.triton.iteration")
 DEVICE = torch.device("cpu") if iteration.IS_INTERPRETED else torch.device("cuda", 0)
 CAN_RUN = iteration.IS_INTERPRETED or torch.cuda.is_available()
@@ -162,6 +163,11 @@ class TestHarmlessness:
             reports = [denoise(image(6, 7), 0.1, isotropic=i, full_output=True)[1] for i in (0, 1)]
         assert len(caught) == 1 and words in str(caught[0].message)
         assert all(report.backend == "torch" and report.converged for report in reports)
+
+    def test_as_it_does_from_a_triton_that_is_too_old(self, automatic, monkeypatch):
+        monkeypatch.setattr(triton, "__version__", "3.3.1")
+        with pytest.warns(UserWarning, match="Upgrade torch"):
+            assert denoise(image(6, 7), 0.1, full_output=True)[1].backend == "torch"
 
     def test_a_wrong_kernel_cannot_make_a_wrong_proof(self, monkeypatch):
         x = image(6, 7)

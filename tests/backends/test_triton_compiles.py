@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from tvrecon.backends.triton import tiles
 from tvrecon.backends.triton.trial import Kind
 
+pytest.importorskip("triton", "3.4")
 ahead_of_time = pytest.importorskip("tests.support.ahead_of_time")
 iteration = pytest.importorskip("tvrecon.backends.triton.iteration")
 GREY = Kind(torch.device("cpu"), torch.float32, 1, 2, True, *[False] * 6)
 VOLUME = GREY._replace(axes=3, channels=3, opponent=True, bounded=True, has_valid=True)
-# Between them they take every branch.
+# Between them they have every option, and each of the dual's four proximal maps.
 KINDS = [
     GREY,
     VOLUME._replace(isotropic=False, weight_map=True, huber=True),

@@ -16,7 +16,7 @@ from tvrecon.inverse.measurement import NormalisedOperator
 from tvrecon.operators.base import LinearOperator
 from tvrecon.operators.held import held_tensors
 
-_POWER_STEPS = 6  # each costs one use of A*A; with fewer the estimate may fall short by a third
+_POWER_STEPS = 6  # Each costs one use of A*A. With fewer the estimate falls further short.
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from tvrecon.errors import UnsupportedError
 from tvrecon.tv.task import Linearisation, Task
 
 IS_INTERPRETED = not isinstance(kernel.iterate, triton.JITFunction)
+_OLDEST_TRITON = (3, 4)  # 3.3 does not finish compiling the kernel's gathers.
 
 
 class TritonIteration:
@@ -36,6 +37,11 @@ class TritonIteration:
         start: tuple[Tensor, Tensor] | None = None,
         linearisation: Linearisation | None = None,
     ) -> None:
+        if tuple(map(int, triton.__version__.split(".")[:2])) < _OLDEST_TRITON:
+            raise UnsupportedError(
+                "The kernel needs Triton 3.4, which comes with torch 2.8, and not "
+                f"{triton.__version__}. Upgrade torch, or use backend='torch'."
+            )
         self.task = task.converted(Tensor.detach)
         self.v, self.w = starting_iterates(self.task, start, linearisation)
         self._spare = torch.empty_like(self.v), torch.empty_like(self.w)
