@@ -44,6 +44,12 @@ class _LearnedProx(Function):
         return self.box.prox(better.to(z.dtype))
 
 
+def _is_free_to_read(values: Tensor) -> bool:
+    """Elsewhere a look would wait for the device, or break a trace."""
+    is_traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return values.is_cpu and type(values) is Tensor and not is_traced
+
+
 class UnrolledABPD(nn.Module):
     """A fixed number of ABPD-PGS steps on ``1/2 |operator(x) - measurement|^2 + weight TV(x)``.
 
@@ -198,7 +204,7 @@ class UnrolledABPD(nn.Module):
 
     def _problem(
         self, measurement: Tensor, operator: BatchOperator
-    ) -> tuple[SaddleProblem, Tensor]:
+    ) -> tuple[SaddleProblem, Number]:
         """With each sample's Lipschitz constant, which has grown if the operator has."""
         data_term = LeastSquares(operator, measurement, self.norm)
         back, space = data_term.back_projection, tuple(range(-len(self.model.spacing), 0))
@@ -230,7 +236,9 @@ class UnrolledABPD(nn.Module):
         problem, lipschitz = self._problem(data, operator)
         state, box, ball = self.solver.init(problem), problem.f.simple, problem.g.simple
         assert isinstance(box, Box) and isinstance(ball, L21Ball)
-        schedule = replace(state.schedule, gamma0=lipschitz, lipschitz_f=lipschitz)  # type: ignore[arg-type]
+        if _is_free_to_read(lipschitz) and not (lipschitz > self.norm**2).any():
+            lipschitz = self.norm**2  # One number for all makes the steps cheaper.
+        schedule = replace(state.schedule, gamma0=lipschitz, lipschitz_f=lipschitz)
         state = state._replace(schedule=schedule, gamma=lipschitz)
         for k, factors in enumerate(self.log_factors.to(problem.x0).exp()):
             network = self.prox[k] if isinstance(self.prox, nn.ModuleList) else self.prox
