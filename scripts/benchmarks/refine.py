@@ -13,7 +13,7 @@ from tvrecon.evaluation import psnr
 from tvrecon.evaluation.sheets import picture_sheet
 
 SIGMA = 25 / 255
-CROPS = {"astronaut": (70, 170), "chelsea": (80, 120), "page": (20, 60), "cell": (320, 370)}
+CROPS = {"astronaut": (70, 170), "chelsea": (80, 120), "text": (40, 150), "cell": (320, 370)}
 CROP_SIDE = 110
 
 
