@@ -30,7 +30,9 @@ WORK = Path(_WORK.name)
 
 @cache
 def release() -> Path:
-    archive = subprocess.run(["git", "archive", RELEASE, "tvrecon"], cwd=ROOT, check=True, capture_output=True)
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "tvrecon"], cwd=ROOT, check=True, capture_output=True
+    )
     tarfile.open(fileobj=BytesIO(archive.stdout)).extractall(WORK / "release", filter="data")
     return WORK / "release"
 
@@ -100,7 +102,10 @@ def show(what: str, rows: list[tuple[str, float, float, str]], unit: Callable = 
 
 def per_file(folder: Path, repeats: int) -> np.ndarray:
     figures, count = both(folder, repeats), len(list(folder.iterdir()))
-    show("Each file", [(folder.name, *figures[:, 0] / count, f"Pillow: {duration(recoding(folder) / count)}")])
+    show(
+        "Each file",
+        [(folder.name, *figures[:, 0] / count, f"Pillow: {duration(recoding(folder) / count)}")],
+    )
     return figures
 
 

@@ -21,6 +21,8 @@ from tvrecon.noise.survey import PATCH
 _BAND_EDGES = 1.5, 3, 4.5, 6.5, 8.5, 11, 13.5, 16
 BANDS = len(_BAND_EDGES)
 _PATCHES = 400, 2048  # They overlap to reach the first number. More than the second gain nothing.
+# Patches in one matrix product. For more, BLAS would wake threads and leave them spinning.
+_BUNDLE = 16
 _LEAST_STEP = 4  # in pixels. Patches that are closer tell nothing new.
 _PEAK = 12.0  # A frequency with this many times its band's median power holds a regular pattern.
 _LEAKAGE = 1.0  # Beside a pattern this many times as strong, half of the rest is its leakage.
@@ -91,22 +93,38 @@ def measure_patches(values: np.ndarray, live: np.ndarray) -> Patches | None:
             return None
     if math.prod(shape) < 2:
         return None
-    chosen = np.unravel_index(usable[spread_indices(len(usable), _PATCHES[1])], grid.shape[1:4])
-    # Stacks of small products, which BLAS does without waking threads to spin beside the kernels'.
-    spectra = cosine_basis(shape[0]) @ grid[(slice(None), *chosen)] @ cosine_basis(shape[1]).T
+    count = min(len(usable), _PATCHES[1])
+    count -= count % _BUNDLE if count > 8 * _BUNDLE else 0
+    chosen = np.unravel_index(usable[spread_indices(len(usable), count)], grid.shape[1:4])
+    spectra = _transformed(grid[(slice(None), *chosen)])
     spectra = spectra.reshape(len(spectra), -1, math.prod(shape))
     brightness = spectra[0, :, 0] / np.float32(math.sqrt(math.prod(shape)))
     squares = np.square(spectra, out=spectra)
 
     peaks = _peaks(squares[0].mean(0), shape)
     members = _band_members(shape) * ~peaks[:, None]
-    power = (squares[:, :, None] @ members).reshape(len(squares), -1, 2, BANDS)
+    power = (squares.reshape(-1, math.gcd(count, _BUNDLE), len(members)) @ members).reshape(
+        len(squares), -1, 2, BANDS
+    )
     if peaks.any():
         pattern = np.median(squares[0][:, peaks].sum(1) / (power[0].sum((1, 2)) + 1e-30))
         power /= 1 + (pattern / _LEAKAGE) ** 2
     independent = min(len(brightness), len(usable) * math.prod(step) / math.prod(shape))
     sizes = members.sum(0).reshape(2, BANDS)
     return Patches(brightness, power, sizes, max(independent, 1), shape == (PATCH, PATCH))
+
+
+def _transformed(patches: np.ndarray) -> np.ndarray:
+    """The cosine transform of (channels, patches, rows, columns)."""
+    rows, columns = patches.shape[2:]
+    bundle = math.gcd(patches.shape[1], _BUNDLE)
+    across = patches.reshape(-1, bundle * rows, columns) @ _transposed_basis(columns)
+    return cosine_basis(rows) @ across.reshape(patches.shape)
+
+
+@functools.cache
+def _transposed_basis(size: int) -> np.ndarray:
+    return np.ascontiguousarray(cosine_basis(size).T)
 
 
 @functools.lru_cache(8)

@@ -28,14 +28,15 @@ from tvrecon.tv.task import Task, TVModel
 
 
 class _Look(NamedTuple):
-    pixels: int  # in all
+    share: float  # of the pixels,
+    pixels: tuple[int, int]  # but within these limits. Each channel adds evidence, and so fewer do.
     tile_pixels: int  # in a picture. More tiles represent it better; larger ones hold wider areas.
 
 
 # The quick look loses about 0.02 dB. Where nearly all the noise can go, what is left is too little
 # to be seen in so few pixels, so a closer look follows.
-_QUICK, _CLOSE = _Look(36_000, 32**2), _Look(130_000, 64**2)
-_LITTLE_LEFT = 0.12  # of the noise's variance
+_QUICK, _CLOSE = _Look(0.25, (28_000, 48_000), 32**2), _Look(1, (0, 130_000), 64**2)
+_LITTLE_LEFT = 0.09  # of the noise's variance
 _VOLUME_TILE_PIXELS = 16**3
 _WHOLLY_LIVE = 0.9  # of a tile. In one with less, the edge of a border would pull on the rest.
 _FEWEST_PIXELS, _MOST_PROBES = 8_000, 8  # A smaller image is probed several times over.
@@ -43,6 +44,8 @@ _IMPORTANCE = 1.5  # Tiles are drawn by this power of their roughness, as most e
 _PROBE_SIZE = 0.05  # in units of the noise
 _WHITE_WEIGHT = 2.1  # over the norm of the gradient: a typical best weight for white noise of 1
 _RATIO = 1.35  # between the weights that are tried
+_TRUSTED_OFFSET = 1.0  # in such steps, from the middle try to the vertex
+_WARM_SAVING = 0.7  # A try that starts from its neighbour needs this share of the iterations.
 _STEPS = range(-9, 9)
 _ITERATIONS = 16  # at the weight that suits white noise. Twice as many chose the same weights.
 _WARM_STEP = 2  # The schedule's first steps are so long that they would undo a warm start.
@@ -53,7 +56,7 @@ def best_weight(
 ) -> float:
     """The noise, the model's box, the threshold and the result are in the survey's units."""
     weight, left = _search(survey, _QUICK, None, noise, model, threshold, threads)
-    if left < _LITTLE_LEFT and survey.live.size > _QUICK.pixels:
+    if left < _LITTLE_LEFT and survey.live.size > _QUICK.pixels[0]:
         weight = _search(survey, _CLOSE, weight, noise, model, threshold, threads)[0]
     return weight
 
@@ -126,7 +129,8 @@ def _sampled_tiles(survey: Survey, look: _Look) -> tuple[np.ndarray, np.ndarray,
     usable = np.flatnonzero(
         is_whole if 2 * is_whole.sum() >= liveliness.sum() > 0 else liveliness >= 0
     )
-    count = max(look.pixels // size, 1)
+    pixels = np.clip(look.share * survey.live.size, *look.pixels) / survey.values.shape[1] ** 0.4
+    count = max(int(pixels) // size, 1)
     if count >= len(usable):
         chosen = np.tile(usable, min(math.ceil(_FEWEST_PIXELS / len(usable) / size), _MOST_PROBES))
         shares = np.ones(len(chosen))
@@ -177,7 +181,8 @@ class _Risk:
                 _, v, w = self.results[nearest]
                 start, first = (v, w * _RATIO ** (step - nearest)), _WARM_STEP
             iteration = start_iteration(task, self.settings, start)
-            count = round(_ITERATIONS * max(weight / self.white_guess, 0.8) ** 0.8)
+            effort = max(weight / self.white_guess, 0.8) ** 0.8 * (_WARM_SAVING if first else 1)
+            count = round(_ITERATIONS * effort)
             iteration.advance(samples, denoising_steps(task.norm, first, first + count))
             plain, probed = np.split(np.asarray(iteration.v), 2)
             terms = np.square(plain - task.data[: len(plain)]) * self.scored
@@ -186,14 +191,16 @@ class _Risk:
         return self.results[step][0]
 
     def minimiser(self) -> float:
-        """Walk downhill until the least is bracketed, then take the vertex of a parabola."""
-        best, direction = 0, 1 if self(0) > self(1) else -1
-        while self(best + direction) < self(best):
-            best += direction
-            if best + direction not in _STEPS:
-                return self.guess * _RATIO**best
-        below, here, above = self(best - 1), self(best), self(best + 1)
-        curvature = below - 2 * here + above
-        return self.guess * _RATIO ** (
-            best + ((below - above) / (2 * curvature) if curvature > 0 else 0)
-        )
+        """Walk downhill until the vertex of a parabola through three tries is among or near them."""
+        direction = 1 if self(0) > self(1) else -1
+        middle = max(direction, 0)
+        while middle + direction in _STEPS:
+            below, here, above = self(middle - 1), self(middle), self(middle + 1)
+            curvature = below - 2 * here + above
+            offset = (below - above) / (2 * curvature) if curvature > 0 else math.inf
+            if abs(offset) < _TRUSTED_OFFSET:
+                return self.guess * _RATIO ** (middle + offset)
+            if self(middle + direction) >= here:
+                break
+            middle += direction
+        return self.guess * _RATIO**middle
