@@ -143,3 +143,19 @@ def test_a_real_shake_with_the_defaults():
     shifted = (np.roll(result, np.subtract(k, 3), (0, 1)) for k in np.ndindex(7, 7))
     assert max(psnr(x[15:-15, 15:-15], truth) for x in shifted) > 34
     assert entry["7.png"]["iterations"] <= 200
+
+
+def test_a_folder_of_slices_as_one_volume_in_float(here):
+    volume = (1000 * blocks((6, 12, 12), 0) + 100).astype("u2")
+    (here / "slices").mkdir()
+    for number, plane in enumerate(volume):
+        tifffile.imwrite(f"slices/z{number}.tif", plane)
+    tifffile.imwrite("whole.tif", volume, ome=True, metadata={"axes": "ZYX"})
+    np.save("psf.npy", gaussian(3)[None] * np.array([1, 2, 1])[:, None, None])
+    flags = "--psf", "psf.npy", "--weight", 1e-4, "--dtype", "float32"
+    tvrecon("deblur", "slices", "out", "--stack", *flags)
+    tvrecon("deblur", "whole.tif", "sharp.tif", *flags)
+    third = tifffile.imread("out/z2.tif")
+    assert third.dtype == "f4" and rms(third, tifffile.imread("sharp.tif")[2]) < 0.01 < rms(
+        third, volume[2]
+    )

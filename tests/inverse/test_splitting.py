@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.inverse.test_reconstruction import COILS, KERNEL, KNOWN, OPERATORS, SHAPE, excess
+from tests.support.accelerator import accelerator
 from tests.support.data import blocks, crop, noisy, randn, rms
 from tvrecon import denoise, reconstruct, solve
 from tvrecon._util import progress
@@ -151,3 +152,24 @@ def test_progress_is_told_and_ends_full():
     with progress.told_to(lambda *step: told.append(step)):
         reconstruct(blocks((24, 24)), Mask(blocks((24, 24), 1) > 0.5))
     assert len({what for *_, what in told}) == 2 and told[-1][0] == told[-1][1]
+
+
+@pytest.mark.parametrize("name", ["wide blur", "valid blur", "mask", "coils", "dense"])
+def test_on_a_device_without_float64_that_is_the_default(name):
+    measured = OPERATORS[name](torch.from_numpy(blocks(SHAPE)).float())
+    expected = reconstruct(measured, OPERATORS[name], 0.05)
+    with accelerator(has_float64=False) as gpu:
+        there = measured.to(gpu.device)
+        with torch.device(gpu.device):
+            result = reconstruct(there, OPERATORS[name], 0.05)
+            automatic = reconstruct(there, OPERATORS[name]) if name == "mask" else result
+        assert result.device == automatic.device == gpu.device
+        assert rms(result.cpu(), expected) < 3e-3
+
+
+def test_autocast_changes_nothing():
+    operator = OPERATORS["dense"]
+    measured = operator(torch.from_numpy(blocks(SHAPE)).float())
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        result = reconstruct(measured, operator)
+    assert torch.equal(result, reconstruct(measured, operator))

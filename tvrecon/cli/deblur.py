@@ -35,6 +35,9 @@ def deblur(
             help="Limits of the result, where white is 1; inf for none. By default 0 inf.",
         ),
     ] = None,
+    stack: Annotated[
+        bool, typer.Option("--stack", help="Take a folder of numbered slices as one volume.")
+    ] = False,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
     regularizer: options.RegularizerOption = options.TV,
@@ -42,6 +45,7 @@ def deblur(
     recursive: options.Recursive = False,
     overwrite: options.Overwrite = False,
     format: options.Format = None,
+    dtype: options.Dtype = None,
     report: options.Report = None,
     rtol: options.Rtol = None,
     max_iter: options.MaxIter = None,
@@ -64,7 +68,14 @@ def deblur(
         **options.model_settings(channels, axes, regularizer, noise, max_iter, device),
     )
     plan = make_plan(
-        input, output, recursive=recursive, overwrite=overwrite, format=format, exclude=psf
+        input,
+        output,
+        recursive=recursive,
+        overwrite=overwrite,
+        format=format,
+        dtype=dtype and dtype.value,
+        stack=stack,
+        exclude=psf,
     )
     run_plan(plan, operation, make_means(threads, memory, scheduler), report)
 

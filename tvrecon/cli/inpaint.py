@@ -20,6 +20,9 @@ def inpaint(
         str | None,
         typer.Option(metavar="W", help="Denoise too. By default known pixels stay as they are."),
     ] = None,
+    stack: Annotated[
+        bool, typer.Option("--stack", help="Take a folder of numbered slices as one volume.")
+    ] = False,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
     regularizer: options.RegularizerOption = options.TV,
@@ -27,6 +30,7 @@ def inpaint(
     recursive: options.Recursive = False,
     overwrite: options.Overwrite = False,
     format: options.Format = None,
+    dtype: options.Dtype = None,
     report: options.Report = None,
     rtol: options.Rtol = None,
     max_iter: options.MaxIter = None,
@@ -48,6 +52,13 @@ def inpaint(
         **options.model_settings(channels, axes, regularizer, noise, max_iter, device),
     )
     plan = make_plan(
-        input, output, recursive=recursive, overwrite=overwrite, format=format, exclude=mask
+        input,
+        output,
+        recursive=recursive,
+        overwrite=overwrite,
+        format=format,
+        dtype=dtype and dtype.value,
+        stack=stack,
+        exclude=mask,
     )
     run_plan(plan, operation, make_means(threads, memory, scheduler), report)

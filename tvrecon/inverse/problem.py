@@ -12,7 +12,7 @@ from tvrecon._util.arrays import per_sample
 from tvrecon._util.checks import require_weights
 from tvrecon.functions.sets import Box
 from tvrecon.inverse.measurement import NormalisedOperator
-from tvrecon.operators.base import LinearOperator
+from tvrecon.operators import Blur, LinearOperator
 from tvrecon.tv.regularisers import SaddleForm
 from tvrecon.tv.task import TVModel
 from tvrecon.tv.tensors import model_ball, model_gradient
@@ -169,4 +169,24 @@ def _first_guess(operator: NormalisedOperator, data: Tensor) -> Tensor:
     # An operator that is blind to constants would make the constant out of rounding errors.
     sees_constants = operator.apply(ones).norm(dim=1) > 1e-3 * math.sqrt(ones[0].numel())
     constant, rest = best_multiple(ones * per_sample(sees_constants, ones), data)
-    return constant + best_multiple(operator.apply_adjoint(rest), rest)[0]
+    return constant + best_multiple(_spread_back(operator, rest), rest)[0]
+
+
+def _spread_back(operator: NormalisedOperator, data: Tensor) -> Tensor:
+    """The back-projection; or, if a blur left out the margin, the data with their edges repeated.
+
+    Few measurements bear on that margin, so it is the last part to converge from a poor start.
+    """
+    blur = operator.operator
+    if type(blur) is not Blur or blur.boundary != "valid" or bool((blur.kernel < 0).any()):
+        return operator.apply_adjoint(data)
+    taps = blur.kernel.shape[-blur.ndim :]
+    sizes = list(operator.unknown_shape)
+    sizes[-blur.ndim :] = [n - k + 1 for n, k in zip(sizes[-blur.ndim :], taps, strict=True)]
+    if math.prod(sizes) != data.numel():  # They are complex.
+        return operator.apply_adjoint(data)
+    image = data.reshape(sizes)
+    for axis, count in enumerate(taps, -blur.ndim):
+        places = torch.arange(sizes[axis] + count - 1, device=data.device) - (count - 1) // 2
+        image = image.index_select(axis, places.clamp(0, sizes[axis] - 1))
+    return operator.to_real(image)

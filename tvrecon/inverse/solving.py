@@ -41,6 +41,10 @@ _LEAST_LIMIT = 500
 _REFINED_SHARE = 1e-4  # of the tolerance
 _REFINEMENT, _LEAST_REFINEMENT = 3, 500  # at most: times the iterations so far, or so many
 
+# A look is left out while the excess, even falling as this power of the iterations, would still be
+# too large; but the iterations grow by at most this factor between two looks.
+_STEEPEST_FALL, _LONGEST_WAIT = 8, 1.5
+
 _KKT_CHECK_EVERY = 20
 _KKT_ROUNDINGS = 8  # KKT residuals were seen to level off at up to 5.5 of them.
 _ROUGHNESS = 0.05  # a low guess of an image's mean gradient, in units of its spread
@@ -133,15 +137,21 @@ def converge(run: Splitting, rtol: float, limit: int, what: str | None = None) -
     """Each sample's image when it first met the tolerance. ``what`` names it to a progress bar."""
     image, samples = run.image, len(run.problem.start)
     iterations, residual = np.full(samples, run.iteration), np.full(samples, np.inf)
+    next_look = np.zeros(samples)
     for count in stretches(run.iteration, limit):
-        running = residual > rtol
         run.advance(count)
-        excess = to_numpy(run.excess(rtol if run.iteration < limit else math.inf))
-        if running.all():
+        is_last = run.iteration == limit
+        due = (residual > rtol) & ((next_look <= run.iteration) | is_last)
+        if not due.any():
+            continue
+        excess = to_numpy(run.excess(math.inf if is_last else rtol))
+        if due.all():
             image = run.image
         else:
-            image = choose(torch.as_tensor(running, device=image.device), run.image, image)
-        iterations[running], residual[running] = run.iteration, excess[running]
+            image = choose(torch.as_tensor(due, device=image.device), run.image, image)
+        iterations[due], residual[due] = run.iteration, excess[due]
+        wait = np.minimum((residual / rtol) ** (1 / _STEEPEST_FALL), _LONGEST_WAIT)
+        next_look[due] = run.iteration * wait[due]
         if what:
             progress.tell(_percent_done(residual.max(), rtol, run.iteration / limit), 100, what)
         if (residual <= rtol).all() or (np.isinf(excess).any() and not image.isfinite().all()):
@@ -158,10 +168,10 @@ def _by_splitting(run: Splitting, rtol: float, limit: int) -> Solution:
     if rtol == 0:  # Autograd follows these iterations.
         for count in stretches(0, limit):
             run.advance(count)
-            progress.tell(run.iteration, limit, "iterations")
+            progress.tell(run.iteration, limit, "solving")
         residual = to_numpy(run.excess()).astype(float)
         return Solution(run.image, np.full(len(residual), limit), residual)
-    solution = converge(run, rtol, limit, "% solved")
+    solution = converge(run, rtol, limit, "solving")
     if not (torch.is_grad_enabled() and run.problem.requires_grad):
         return solution
     budget = max(_REFINEMENT * run.iteration, _LEAST_REFINEMENT)

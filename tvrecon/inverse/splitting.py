@@ -142,9 +142,10 @@ class Splitting:
         """
         unknowns, duals = self.iterate
         judged, reviews = [self.image, *unknowns[1:]], []
+        is_clipped = self.problem.model.bounded and not torch.equal(judged[0], unknowns[0])
         for term, held, step in zip(self.terms, duals, self.steps, strict=True):
             image = term.forward(unknowns)
-            clipped = term.forward(judged) if self.problem.model.bounded else image
+            clipped = term.forward(judged) if is_clipped else image
             dual = term.dual_in_full(held)
             reviews.append(term.review(image, clipped, dual, per_sample(step, dual)))
         objective = sum(review.value for review in reviews) + _NEGLIGIBLE * judged[0][0].numel()

@@ -70,7 +70,7 @@ def choose_weight(problem: InverseProblem, spectrum: Spectrum) -> Choice:
             trials.weights([_BLIND_LEVEL] * len(walks)) * problem.weight_unit, 0 * problem.spread
         )
     while any(walk.next_level is not None for walk in walks):
-        progress.tell(min(trials.count, _EXPECTED_TRIALS), _EXPECTED_TRIALS, "weights tried")
+        progress.tell(min(trials.count, _EXPECTED_TRIALS), _EXPECTED_TRIALS, "choosing the weight")
         levels = [walk.best if walk.next_level is None else walk.next_level for walk in walks]
         for walk, level, errors in zip(walks, levels, trials.errors(levels), strict=True):
             walk.errors.setdefault(level, errors)
