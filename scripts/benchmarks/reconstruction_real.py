@@ -30,7 +30,7 @@ REAL = Path(os.environ.get("TVRECON_REAL", "data/real"))
 ACCURACY = 1e-3
 _SHIFT, _MARGIN = 4, 15  # pixels by which a shaken picture may be off, and that are not scored
 _RL_COUNTS = 10, 15, 20, 30, 45, 70
-_SIGPY_DUAL_STEPS = 0.01, 0.03, 0.1, 0.3
+_SIGPY_DUAL_STEPS = 1, 0.3, 0.1, 0.03  # the first is its default
 _SIRT_COUNTS = 25, 50, 100, 200, 400
 
 
@@ -120,15 +120,19 @@ def widefield() -> None:
     print_table([*headings, *scores], map(_stack, ["bars", "bead"]))
 
 
-def _sigpy_time(app: Callable[[], Any], is_done: Callable[[np.ndarray], bool]) -> tuple[float, int]:
+def _sigpy_time(
+    app: Callable[[], Any], is_done: Callable[[np.ndarray], bool], patience: float
+) -> tuple[float, int]:
     """Its set-up counts, and looking at its objective does not."""
     spent, solver = timed(app)
-    for count in range(1, 501):
+    for count in range(1, 1001):
         started = time.perf_counter()
         solver.alg.update()
         spent += time.perf_counter() - started
-        if count % 5 == 0 and is_done(solver.x):
+        if count % 10 == 0 and is_done(solver.x):
             return spent, count
+        if spent > patience:
+            break
     return math.inf, count
 
 
@@ -138,31 +142,38 @@ def mri() -> None:
     scan, weight = np.load(REAL / "brain.npz"), 0.005
     mask, coils = scan["mask"], scan["coils"]
     measured, scanner = scan["kspace"] * mask, FourierSampling(mask, coils)
-    truth = abs(FourierSampling(np.ones_like(mask), coils).adjoint(scan["kspace"]))
 
     def objective(x: np.ndarray) -> float:
         variation = sum(abs(np.diff(x, axis=axis)).sum(dtype=float) for axis in (0, 1))
         return (abs(scanner(x) - measured) ** 2).sum(dtype=float) / 2 + weight * variation
 
-    solve = partial(tvrecon.reconstruct, measured, scanner)
-    anisotropic = partial(solve, weight, isotropic=False)
-    optimum = objective(anisotropic(rtol=0, max_iter=400))
+    anisotropic = partial(tvrecon.reconstruct, measured, scanner, weight, isotropic=False)
+    optimum = objective(anisotropic(rtol=0, max_iter=200))
 
     def excess(x: np.ndarray) -> float:
         return objective(x) / optimum - 1
 
-    count, ours = time_to(lambda count: anisotropic(max_iter=count), excess, ACCURACY, 50)
-    peer = partial(TotalVariationRecon, measured, coils, weight, max_iter=500, show_pbar=False)
-    default, *tuned = (
-        (*_sigpy_time(partial(peer, sigma=step), lambda x: excess(x) <= ACCURACY), step)
-        for step in (1, *_SIGPY_DUAL_STEPS)
-    )
-    peers = (f"{against(t, ours)}, {n} at sigma={step}" for t, n, step in (default, min(tuned)))
+    count, ours = time_to(lambda count: anisotropic(max_iter=count), excess, ACCURACY, 62)
+    peer = partial(TotalVariationRecon, measured, coils, weight, max_iter=1000, show_pbar=False)
+    tried: list[tuple[float, int, float]] = []
+    for step in _SIGPY_DUAL_STEPS:
+        patience = min(tried)[0] if tried else math.inf
+        app = partial(peer, sigma=step)
+        tried.append((*_sigpy_time(app, lambda x: excess(x) <= ACCURACY, patience), step))
+    peers = (f"{against(t, ours)}, {n} at sigma={step}" for t, n, step in (tried[0], min(tried)))
     whole = f"{duration(least_time(anisotropic))}, to {excess(anisotropic()):.0e}"
     print_table(
         ["To 1e-3", "tvrecon", "SigPy", "SigPy, tuned", "tvrecon's default stop"],
         [["brain", f"{duration(ours)}, {count} iterations", *peers, whole]],
     )
+
+
+def mri_weight() -> None:
+    scan = np.load(REAL / "brain.npz")
+    mask, coils = scan["mask"], scan["coils"]
+    measured, scanner = scan["kspace"] * mask, FourierSampling(mask, coils)
+    truth = abs(FourierSampling(np.ones_like(mask), coils).adjoint(scan["kspace"]))
+    solve = partial(tvrecon.reconstruct, measured, scanner)
     seconds, (result, report) = timed(lambda: solve(full_output=True))
     best = best_score(lambda weight: decibels(abs(solve(weight)), truth), report.weight)
     scores = decibels(abs(result), truth), best, decibels(abs(scanner.adjoint(measured)), truth)
@@ -199,7 +210,7 @@ def _tooth(binning: int) -> list[str]:
 
 def ct() -> None:
     headings = ["46 of 181 views", "Automatic", "Best weight", "FBP", "SIRT, best count"]
-    print_table([*headings, "Iterations", "Time"], map(_tooth, [4, 2]))
+    print_table([*headings, "Iterations", "Time"], map(_tooth, [4]))
 
 
-PARTS = shake, widefield, mri, ct
+PARTS = shake, widefield, mri, mri_weight, ct

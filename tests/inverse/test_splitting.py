@@ -16,6 +16,7 @@ from tvrecon._util import progress
 from tvrecon.api.reconstruction import Request
 from tvrecon.evaluation import psnr
 from tvrecon.functions import Function
+from tvrecon.inverse.coils import fastest_normal
 from tvrecon.inverse.spectra import spectrum_of
 from tvrecon.inverse.splitting import Splitting
 from tvrecon.operators import Blur, FourierSampling, Linear, Mask
@@ -134,6 +135,19 @@ def test_fastmris_layout_is_taken_as_it_is():
     for weight in (0.02, "auto"):
         result = reconstruct(torch.view_as_real(kspace), theirs, weight, batch_axis=0)
         assert rms(result, reconstruct(kspace, scanner, weight, batch_axis=0)) < 1e-6
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 1)])
+@pytest.mark.parametrize("centered", [False, True])
+def test_coil_by_coil_is_the_normal_operator(centered, bounds):
+    coils = randn(3, 129, 130, dtype=torch.complex128)
+    scanner = FourierSampling(randn(130) * (randn(130, seed=1) > 0), coils, centered=centered)
+    request = Request(scanner, 0.1, batch_axis=0, bounds=bounds)
+    problem = request.pose(scanner(randn(2, 129, 130))).problem
+    operator, x = problem.operator, randn(*problem.start.shape)
+    normal = fastest_normal(operator, x)
+    assert normal != operator.normal
+    torch.testing.assert_close(normal(x), operator.apply_adjoint(operator.apply(x)))
 
 
 def test_astras_projector_converges_in_few_iterations():

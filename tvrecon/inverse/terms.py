@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from tvrecon._util.arrays import per_sample
 from tvrecon.errors import UnsupportedError
 from tvrecon.functions.base import Function, Number
 from tvrecon.functions.data_terms import Conjugate
+from tvrecon.inverse.coils import fastest_normal
 from tvrecon.inverse.problem import InverseProblem
 from tvrecon.inverse.spectra import Basis, Spectrum
 from tvrecon.operators.base import LinearOperator
@@ -168,6 +169,7 @@ class Squares(CurvedFit):
 
     data: Tensor
     back_projection: Tensor
+    normal: Callable[[Tensor], Tensor]
 
     def first_dual(self, unknowns: Unknowns) -> Tensor:
         return self.data.new_zeros((len(self.data), unknowns[0][0].numel() + 1))
@@ -179,9 +181,8 @@ class Squares(CurvedFit):
         return self.forward([self._image_of(dual)]) - dual[:, -1:] * self.data
 
     def _slope(self, image: Tensor, share: Tensor | None = None) -> list[Tensor | None]:
-        assert self.row[0] is not None
         pull = self.back_projection if share is None else share * self.back_projection
-        return [self.row[0].normal(image) - pull]
+        return [self.normal(image) - pull]
 
     def push(
         self, unknowns: Unknowns, dual: Tensor, step: Tensor
@@ -276,4 +277,5 @@ def _data_term(problem: InverseProblem, spectrum: Spectrum) -> Term:
         return CurvedFit(row, gains, step, function)
     squares, step = (ExactSquares, torch.ones_like(step)) if spectrum.is_exact else (Squares, step)
     back = problem.operator.apply_adjoint(data)
-    return squares(row, gains, step, function, data=data, back_projection=back)
+    normal = fastest_normal(problem.operator, back)
+    return squares(row, gains, step, function, data=data, back_projection=back, normal=normal)
