@@ -35,12 +35,14 @@ def test_the_iterates_and_gaps_are_those_of_tensor_operations(task, solver):
     fused, plain = (SolverIteration(task, solver, may_fuse=may) for may in (True, False))
     assert fused.fused and not plain.fused
     samples, close = np.arange(2), 300 * torch.finfo(task.data.dtype).eps
+    size = float(task.data.square().max())  # A gap is a difference of terms of this size.
     for count in 7, 3, 25:  # The first ends on a restart.
         for iteration in fused, plain:
             iteration.advance(samples, np.zeros((count, 4)))
         for ours, theirs in (fused.v, plain.v), (fused.w, plain.w):
             assert (ours - theirs).abs().max() <= close * theirs.abs().max()
-        assert fused.gap_sums(samples) == pytest.approx(plain.gap_sums(samples), rel=1e4 * close)
+        gaps = pytest.approx(plain.gap_sums(samples), rel=1e4 * close, abs=close * size)
+        assert fused.gap_sums(samples) == gaps
 
 
 @pytest.mark.parametrize("options", [{}, {"smooth": "prox"}, {"zero_moduli": True}])

@@ -137,13 +137,14 @@ def denoise(
         The RMS distance to the exact minimiser that the duality gap must prove. By default 1% of
         the smaller of the mean weight and the image's standard deviation. 0 runs exactly
         ``max_iter`` iterations. For TGV, Poisson and impulse noise no distance is proved, and it
-        is a relative KKT residual.
+        bounds the report's relative ``residual``.
     max_iter : int, optional
         Reaching it before a positive ``tol`` gives a `ConvergenceWarning`.
     solver : str or Solver, optional
         Run this one, such as ``"abpd-pgs-restart"``, in place of the fastest.
-    backend : {"auto", "fused", "torch", "compiled"}
-        Compiled CPU kernels; tensor operations on any device; or those under ``torch.compile``.
+    backend : {"auto", "fused", "triton", "torch", "compiled"}
+        Compiled CPU kernels; a GPU kernel; tensor operations on any device; or those under
+        ``torch.compile``.
     threads : int, optional
         For the fused kernels; by default every usable core. The result does not depend on it.
     full_output : bool
@@ -255,7 +256,11 @@ def _in_memory(
     if is_automatic:
         chosen, noises = choose_weights(task, steering, settings.threads)
         task = replace(task, weight=like(chosen, task.weight))
-    if backend.start is None:
+    if backend is table.FUSED_UNPROVED:
+        from tvrecon.backends.unproved import solve_to_residual
+
+        (x, figures), name = solve_to_residual(task, settings), backend.name
+    elif backend is table.GENERAL:
         from tvrecon.inverse.solving import denoise_without_proof
 
         x, figures, name = denoise_without_proof(task, settings)

@@ -76,7 +76,7 @@ def make_report(layout: Layout, backend: str, **figures: Any) -> Report:
             values = figures[name] = means(values) if name == "weight" else to_numpy(values)
             combined = _COMBINE[name](values.reshape(layout.samples, -1))
             fields[name] = combined.item() if layout.batch_axis is None else combined
-    if "noise" in fields and layout.group > 1:
+    if "sigma" in fields and layout.group > 1:
         shape = (-1,) if layout.batch_axis is None else (layout.samples, -1)
         fields["channel_weights"] = np.reshape(figures["weight"], shape)
     return Report(backend=backend, **fields)

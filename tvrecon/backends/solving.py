@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from tvrecon._util.arrays import Array, dtype_name, is_tensor, like, namespace
 from tvrecon.backends.settings import Settings
-from tvrecon.backends.stopping import Goal, iterate_until_proved, warn_if_short
+from tvrecon.backends.stopping import Goal, iterate_until_met, warn_if_short
 from tvrecon.backends.table import Iteration, start_iteration
 from tvrecon.tv import coarse
 from tvrecon.tv.statistics import Facts, flattening_weights, means
@@ -55,11 +56,11 @@ def _solve(task: Task, settings: Settings, facts: Facts, goal: Goal) -> Solution
                 exact[some] = _flatten_if_exact(iteration, some, facts.lightest[some])
         if settings.solver is None and goal.limit >= _LEAST_LIMIT_FOR_COARSE:
             warm = ~exact & coarse.gains_from_it(task, facts.weight)
-    counts, bounds = iterate_until_proved(iteration, np.flatnonzero(~exact & ~warm), goal)
+    counts, bounds = iterate_until_met(iteration, np.flatnonzero(~exact & ~warm), goal)
     if warm.any():
         samples = np.flatnonzero(warm)
         _start_from_coarse(iteration, samples, settings, facts, goal)
-        more = iterate_until_proved(iteration, samples, goal, coarse.FIRST_STEP)
+        more = iterate_until_met(iteration, samples, goal, coarse.FIRST_STEP)
         counts, bounds = counts + more[0], bounds + more[1]
     x, dual = (like(array, task.data) for array in (iteration.v, iteration.w))
     effort = np.where(warm, _COARSE_SAVING * counts, counts)
@@ -102,12 +103,16 @@ def _flatten_if_exact(iteration: Iteration, some: Index, weights: np.ndarray) ->
     return is_flat
 
 
-def _solve_rescaled(task: Task, settings: Settings, facts: Facts) -> Solution:
-    """Bring each sample near 1 by a power of two, which is exact, so that no square overflows."""
+def rescalings(task: Task, facts: Facts) -> Iterator[tuple[np.ndarray, float]]:
+    """Each sample, and the power of two that brings it near 1 exactly. No square then overflows."""
     reach = np.finfo(dtype_name(task.data)).maxexp - 2
-    parts = []
     for sample, exponent in enumerate(np.frexp(facts.magnitude)[1].clip(-reach, reach)):
-        one, factor = np.array([sample]), math.ldexp(1.0, -int(exponent))
+        yield np.array([sample]), math.ldexp(1.0, -int(exponent))
+
+
+def _solve_rescaled(task: Task, settings: Settings, facts: Facts) -> Solution:
+    parts = []
+    for one, factor in rescalings(task, facts):
         scaled = Facts(*(row * factor for row in facts.select(one)))
         goal = Goal.of(scaled, replace(settings, tol=settings.tol and settings.tol * factor))
         part = _solve(task.select(one).scaled(factor), settings, scaled, goal)

@@ -18,15 +18,15 @@ from tvrecon._util.arrays import Array, is_tensor, to_numpy, to_tensor
 from tvrecon._util.checks import require_choice
 from tvrecon.backends.settings import Settings
 from tvrecon.errors import UnsupportedError
-from tvrecon.tv.data_terms import GAUSSIAN, DataTerm
-from tvrecon.tv.regularisers import HUBER, TV, Regulariser
+from tvrecon.tv.data_terms import GAUSSIAN, IMPULSE, POISSON, DataTerm
+from tvrecon.tv.regularisers import HUBER, TGV, TV, Regulariser
 from tvrecon.tv.task import Linearisation, Task, TVModel
 
 Start = tuple[Array, Array] | None
 Group = tuple[np.ndarray, np.ndarray]  # some samples, and the steps that they are to take
 
 
-class Iteration(Protocol):
+class Iterates(Protocol):
     """A back end at work on a task: the primal iterate ``v`` and the dual ``w``."""
 
     task: Task
@@ -36,15 +36,19 @@ class Iteration(Protocol):
     def advance(self, samples: np.ndarray, steps: np.ndarray) -> None:
         """Take one iteration for each row of ``steps`` on these samples."""
 
-    def gap_sums(self, samples: np.ndarray) -> np.ndarray:
-        """For each sample: the gap, and the squared distance from v to ``clip(b - A*w)``."""
-
-    def continued(self, task: Task, start: tuple[Array, Array]) -> Iteration:
+    def continued(self, task: Task, start: tuple[Array, Array]) -> Iterates:
         """The same back end on another task, from the given v and w."""
 
 
-def advance_together(iteration: Iteration, groups: Sequence[Group]) -> None:
-    """`Iteration.advance` on each group: in the same launches, if the back end can do that."""
+class Iteration(Iterates, Protocol):
+    """One whose result can be proved."""
+
+    def gap_sums(self, samples: np.ndarray) -> np.ndarray:
+        """For each sample: the gap, and the squared distance from v to ``clip(b - A*w)``."""
+
+
+def advance_together(iteration: Iterates, groups: Sequence[Group]) -> None:
+    """`Iterates.advance` on each group: in the same launches, if the back end can do that."""
     groups = [(samples, steps) for samples, steps in groups if len(samples)]
     if hasattr(iteration, "advance_together"):
         iteration.advance_together(groups)
@@ -59,7 +63,7 @@ class Backend:
 
     name: str  # as ``backend=`` and the report spell it
     start: Callable[[Task, Settings, Start, Linearisation | None], Iteration] | None
-    """None leaves the task to `tvrecon.inverse`, as a reconstruction with no operator."""
+    """None where no distance is proved."""
     convert: Callable[[Array], Array] = to_tensor
     regularisers: tuple[Regulariser, ...] | None = (TV, HUBER)
     data_terms: tuple[DataTerm, ...] | None = (GAUSSIAN,)
@@ -134,7 +138,7 @@ def _triton_is_trusted(task: Task, linearised: bool) -> bool:
 def _named(task: Task, settings: Settings, start: Start, _: Linearisation | None) -> Iteration:
     from tvrecon.backends.solver import SolverIteration
 
-    return SolverIteration(task, settings.solver, start)
+    return SolverIteration(task, settings.solver, start, may_fuse=settings.backend == "auto")
 
 
 # The kernels unroll joint channels, so compiling takes longer with each.
@@ -150,13 +154,25 @@ TRITON = Backend(
     interpreter="TRITON_INTERPRET",
     is_trusted=_triton_is_trusted,
 )
+# Run by `unproved`. It has no gradient, and no tiles. TGV has several planes for each channel.
+FUSED_UNPROVED = Backend(
+    "fused",
+    None,
+    regularisers=(TV, HUBER, TGV),
+    data_terms=(GAUSSIAN, POISSON, IMPULSE),
+    devices=("cpu",),
+    auto_channels=8,
+)
+# Run by `tvrecon.inverse`, as a reconstruction with no operator.
+GENERAL = Backend("torch", None, regularisers=None, data_terms=None, takes_solver=True)
 BACKENDS = (  # in the order of preference
     FUSED,
     TRITON,
     Backend("torch", _torch),
     Backend("compiled", _torch, auto_channels=0),
     Backend("torch", _named, takes_solver=True),
-    Backend("torch", None, regularisers=None, data_terms=None, takes_solver=True),
+    FUSED_UNPROVED,
+    GENERAL,
 )
 NAMES = ("auto", *dict.fromkeys(row.name for row in BACKENDS))
 
@@ -185,7 +201,29 @@ def backend_for(task: Task, settings: Settings, *, linearised: bool = False) -> 
         return row.is_trusted is None or row.is_trusted(task, linearised)
 
     device = task.data.device.type if is_tensor(task.data) else "cpu"
-    return choose(task.model, settings, device, task.data.shape[1], trusts)
+    row = choose(task.model, settings, device, task.data.shape[1], trusts)
+    if row is not FUSED_UNPROVED or not is_tensor(task.data):
+        return row
+    if settings.backend == "auto":
+        # A fixed number of iterations means the same ones with and without a gradient.
+        return GENERAL if settings.tol == 0 or _is_differentiated(task) else row
+    if _is_differentiated(task):
+        raise UnsupportedError(
+            f"backend={row.name!r} has no gradient for TGV, or for Poisson or impulse noise. Use "
+            "backend='auto'."
+        )
+    return row
+
+
+def _is_differentiated(task: Task) -> bool:
+    import torch
+    from torch.autograd.forward_ad import unpack_dual
+
+    return any(
+        (torch.is_grad_enabled() and tensor.requires_grad)
+        or unpack_dual(tensor).tangent is not None
+        for tensor in (task.data, task.weight)
+    )
 
 
 def start_iteration(

@@ -13,7 +13,7 @@ import numpy as np
 
 from tvrecon._util.windows import Window, extent, grown, relative, whole
 from tvrecon.backends.cpu.fused import FusedIteration
-from tvrecon.backends.stopping import Goal, iterate_until_proved
+from tvrecon.backends.stopping import Goal, iterate_until_met
 from tvrecon.solvers.schedule import denoising_steps
 from tvrecon.tiling.store import BlockStore
 from tvrecon.tiling.volume import Volume
@@ -122,7 +122,7 @@ def solve_alone(
 ) -> tuple[int, float]:
     """Solve a window as if it were all there is. Returns the iterations and the bound."""
     iteration = sample.iteration(window, sample.dtype)
-    counts, bounds = iterate_until_proved(iteration, _ONLY, goal)
+    counts, bounds = iterate_until_met(iteration, _ONLY, goal)
     if result is not None:
         result.v.write(whole(result.v.shape), iteration.v[0])
     return int(counts[0]), float(bounds[0])

@@ -22,7 +22,7 @@ from tvrecon.tv.task import Linearisation, Task
 
 _CACHE_LINE, _PAGE = 64, 4096  # bytes
 _USUAL_CACHE = 2**20  # bytes of a core's second-level cache, where the system does not say
-_CACHE_SHARE = 0.5  # of that cache, for a sweep. More gets evicted before its last use.
+_CACHE_SHARE = 0.75  # of that cache, for a sweep. More gets evicted before its last use.
 _DEPTHS = 4, 24  # iterations in a sweep: fewer wait for memory, more gain nothing
 _RUN_PIXELS = 1024  # Shorter runs spend more on their set-up; longer ones leave the first cache.
 _UPDATES_PER_THREAD = 400_000  # Pixel updates that repay waking a thread.
