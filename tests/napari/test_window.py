@@ -1,4 +1,4 @@
-"""Qt and napari change much in a process, and Qt aborts it without a display: they get their own."""
+"""Qt and napari change much in a process, and Qt aborts without a display: they get their own."""
 
 import os
 import shutil
