@@ -33,7 +33,8 @@ def release() -> Path:
     archive = subprocess.run(
         ["git", "archive", RELEASE, "tvrecon"], cwd=ROOT, check=True, capture_output=True
     )
-    tarfile.open(fileobj=BytesIO(archive.stdout)).extractall(WORK / "release", filter="data")
+    with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
+        files.extractall(WORK / "release", filter="data")
     return WORK / "release"
 
 

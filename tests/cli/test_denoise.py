@@ -165,7 +165,6 @@ def test_stopping_short_is_said():
         ("in out --memory lots", "512M"),
         ("in out --device gpu", "not available"),
         ("in out --axes XYY", "--axes"),
-        ("in out --noise poisson", "Give a weight"),
         ("in out --report in/a.png", "JSON"),
     ],
 )

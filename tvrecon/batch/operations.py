@@ -135,7 +135,7 @@ class Denoise(Operation):
             units = f" They are in units where {top} is 1: write 5/{top} for 5 levels." * (top > 1)
             return (f"It came out flat, so --weight or --sigma is too large.{units}",)
         if before.dtype.kind in "ui" and 0 < span < _FEW_LEVELS:
-            return ("It has few levels, so rounding distorts the result. Save it as float first.",)
+            return ("It has few levels, so rounding distorts the result. Add --dtype float32.",)
         return self._quiet(report, usual_range(before) / top)
 
     def keywords(self, arrangement: Arrangement) -> dict[str, Any]:
@@ -177,14 +177,14 @@ class Denoise(Operation):
 
     def apply_in_tiles(
         self, store: BlockStore, arrangement: Arrangement, folder: Path, workers: Workers
-    ) -> tuple[Stitched, Report]:
+    ) -> tuple[Stitched, Report, tuple[str, ...]]:
         """As `apply`, for an array on disk in the file's own axes and type."""
         from tvrecon.tiling.samples import solve_samples
         from tvrecon.tiling.volume import volumes_of
 
         arranged = Layout(arrangement.shape, 1, 0, arrangement.channels)
         model = arranged.model(arrangement.spacing, regularizer=self.regularizer, noise=self.noise)
-        mask, _ = stored_mask(store, arrangement.picture, folder / "valid", workers)
+        mask, notes = stored_mask(store, arrangement.picture, folder / "valid", workers)
         volumes = volumes_of(store, arrangement.layout, mask)
         weight = self.keywords(arrangement)["weight"]
         weights = (
@@ -203,7 +203,10 @@ class Denoise(Operation):
             workers,
             store.dtype,
         )
-        return result, make_report(arranged, **figures)
+        report = make_report(arranged, **figures)
+        curves = [channel for noise in figures.get("noise", ()) for channel in noise.channels]
+        span = max((np.ptp(curve.brightness) for curve in curves), default=0.0)
+        return result, report, notes + self._quiet(report, span)
 
 
 def check_sigma(sigma: float | None, picture: Picture) -> None:

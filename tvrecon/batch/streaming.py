@@ -165,8 +165,10 @@ def _solved(
             if image.is_auxiliary and len(images) > 1:
                 parts.append(_Solved(store))
                 continue
-            result, report = operation.apply_in_tiles(store, arrangements[number], own, workers)
-            solve = Solve(report, arrangements[number].channels)
+            result, report, notes = operation.apply_in_tiles(
+                store, arrangements[number], own, workers
+            )
+            solve = Solve(report, arrangements[number].channels, notes)
             parts.append(_Solved(store, result if np.any(report.weight) else None, solve))
         yield parts, workers
 

@@ -11,6 +11,7 @@ from tvrecon.cli.deblur import deblur
 from tvrecon.cli.demo import demo
 from tvrecon.cli.denoise import denoise
 from tvrecon.cli.evaluate import evaluate
+from tvrecon.cli.grouped_help import GroupedHelp
 from tvrecon.cli.inpaint import inpaint
 from tvrecon.cli.noise import noise
 from tvrecon.cli.run import run
@@ -23,7 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (denoise, noise, deblur, inpaint, evaluate, run, demo):
-    app.command()(plain_errors(command))
+    app.command(cls=GroupedHelp)(plain_errors(command))
 
 
 def _show_version(wanted: bool) -> None:

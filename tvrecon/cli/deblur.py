@@ -35,9 +35,7 @@ def deblur(
             help="Limits of the result, where white is 1; inf for none. By default 0 inf.",
         ),
     ] = None,
-    stack: Annotated[
-        bool, typer.Option("--stack", help="Take a folder of numbered slices as one volume.")
-    ] = False,
+    stack: options.Stack = False,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
     regularizer: options.RegularizerOption = options.TV,

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 def denoise(
     input: options.Input,
     output: options.Output,
+    refine: Annotated[
+        bool,
+        typer.Option("--refine", help="Bring texture back with a second filter. Takes longer."),
+    ] = False,
     weight: options.Weight = "auto",
     sigma: options.Sigma = None,
     strength: options.Strength = "1",
@@ -32,9 +36,7 @@ def denoise(
             "--preview", help="Write to OUTPUT a PNG sheet of one image at several strengths."
         ),
     ] = False,
-    stack: Annotated[
-        bool, typer.Option("--stack", help="Take a folder of numbered slices as one volume.")
-    ] = False,
+    stack: options.Stack = False,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
     regularizer: options.RegularizerOption = options.TV,
@@ -46,7 +48,7 @@ def denoise(
     report: options.Report = None,
     tol: Annotated[
         str | None,
-        typer.Option(
+        options.for_accuracy(
             metavar="T",
             help="The RMS error to prove. By default at most 1% of the weight.",
         ),
@@ -54,14 +56,16 @@ def denoise(
     max_iter: options.MaxIter = None,
     solver: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Such as abpd-pgs-restart. By default the fastest."),
+        options.for_accuracy(
+            metavar="NAME", help="Such as abpd-pgs-restart. By default the fastest."
+        ),
     ] = None,
     threads: options.Threads = None,
     device: options.Device = "cpu",
     memory: options.Memory = None,
     scratch: Annotated[
         Path | None,
-        typer.Option(
+        options.for_machine(
             metavar="DIR", help="Where a large image keeps its progress. By default beside OUTPUT."
         ),
     ] = None,
@@ -78,7 +82,8 @@ def denoise(
     from tvrecon.cli.summary import make_means, run_plan
 
     operation = Denoise(
-        **options.weight_settings(weight, sigma, strength),
+        **options.weight_settings(weight, sigma, strength, refine),
+        refine=refine,
         tol=options.optional_number("--tol", tol),
         solver=solver,
         **options.model_settings(channels, axes, regularizer, noise, max_iter, device),

@@ -20,9 +20,7 @@ def inpaint(
         str | None,
         typer.Option(metavar="W", help="Denoise too. By default known pixels stay as they are."),
     ] = None,
-    stack: Annotated[
-        bool, typer.Option("--stack", help="Take a folder of numbered slices as one volume.")
-    ] = False,
+    stack: options.Stack = False,
     channels: options.ChannelsOption = None,
     axes: options.Axes = None,
     regularizer: options.RegularizerOption = options.TV,

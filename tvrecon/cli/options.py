@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from tvrecon.cli.grouped_help import ACCURACY, FILES, MACHINE, MODEL
 from tvrecon.errors import InputError
 from tvrecon.tv.data_terms import DATA_TERMS
 from tvrecon.tv.regularisers import REGULARISERS
@@ -23,59 +25,75 @@ Input = Annotated[Path, typer.Argument(metavar="INPUT", help="An image, or a fol
 Output = Annotated[
     Path, typer.Argument(metavar="OUTPUT", help="A file for an image, a folder for a folder.")
 ]
-Weight = Annotated[
-    str, typer.Option(metavar="W|auto", help="More smooths more; in units where white is 1.")
-]
-Sigma = Annotated[
-    str | None,
-    typer.Option(metavar="S", help="The noise's standard deviation if known, such as 25/255."),
-]
-Strength = Annotated[str, typer.Option(metavar="FACTOR", help="Multiplies the automatic weight.")]
-ChannelsOption = Annotated[
-    Channels | None,
-    typer.Option(
-        "--channels", help="By default rgb for photographs, and separate for other channels."
-    ),
-]
-Axes = Annotated[
-    str | None,
-    typer.Option(metavar="LETTERS", help="What a stack's axes are, such as TYX or ZCYX."),
-]
-RegularizerOption = Annotated[
-    Regularizer, typer.Option("--regularizer", help="huber and tgv avoid staircases.")
-]
-NoiseOption = Annotated[NoiseModel, typer.Option("--noise", help="The kind of noise.")]
-MaxIter = Annotated[
-    int | None, typer.Option(min=0, metavar="N", help="Stop after this many iterations.")
-]
-Rtol = Annotated[
-    float | None,
-    typer.Option(min=0, metavar="R", help="The relative KKT residual to stop at. By default 1e-3."),
+Strength = Annotated[
+    str,
+    typer.Option(metavar="FACTOR", help="Smooth more or less: multiplies the automatic weight."),
 ]
 Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Go into subfolders.")]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace existing outputs, which are otherwise skipped.")
 ]
+
+for_files = partial(typer.Option, rich_help_panel=FILES)
 Format = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="Convert to png, tiff, jpeg, npy, nifti or another format."),
+    for_files(metavar="NAME", help="Convert to png, tiff, jpeg, npy, nifti or another format."),
 ]
 Dtype = Annotated[
     OutputType | None,
-    typer.Option("--dtype", help="Write the input's units without rounding or clipping."),
+    for_files("--dtype", help="Write the input's units without rounding or clipping."),
+]
+Stack = Annotated[
+    bool, for_files("--stack", help="Take a folder of numbered slices as one volume.")
+]
+Axes = Annotated[
+    str | None,
+    for_files(metavar="LETTERS", help="What a stack's axes are, such as TYX or ZCYX."),
 ]
 Report = Annotated[
-    Path | None, typer.Option(metavar="FILE.json", help="Write each file's status and figures.")
+    Path | None, for_files(metavar="FILE.json", help="Write each file's status and figures.")
 ]
+
+for_model = partial(typer.Option, rich_help_panel=MODEL)
+Weight = Annotated[
+    str, for_model(metavar="W|auto", help="More smooths more; in units where white is 1.")
+]
+Sigma = Annotated[
+    str | None,
+    for_model(metavar="S", help="The noise's standard deviation if known, such as 25/255."),
+]
+ChannelsOption = Annotated[
+    Channels | None,
+    for_model(
+        "--channels", help="By default rgb for photographs, and separate for other channels."
+    ),
+]
+RegularizerOption = Annotated[
+    Regularizer, for_model("--regularizer", help="huber and tgv avoid staircases.")
+]
+NoiseOption = Annotated[NoiseModel, for_model("--noise", help="The kind of noise.")]
+
+for_accuracy = partial(typer.Option, rich_help_panel=ACCURACY)
+MaxIter = Annotated[
+    int | None, for_accuracy(min=0, metavar="N", help="Stop after this many iterations.")
+]
+Rtol = Annotated[
+    float | None,
+    for_accuracy(
+        min=0, metavar="R", help="Stop within this share of the best objective. By default 1e-3."
+    ),
+]
+
+for_machine = partial(typer.Option, rich_help_panel=MACHINE)
 Threads = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="By default, every usable core.")
+    int | None, for_machine(min=1, metavar="N", help="By default, every usable core.")
 ]
-Device = Annotated[str, typer.Option(metavar="D", help="A torch device, such as cuda.")]
+Device = Annotated[str, for_machine(metavar="D", help="A torch device, such as cuda.")]
 Memory = Annotated[
-    str | None, typer.Option(metavar="SIZE", help="Such as 512M. By default 80% of what is free.")
+    str | None, for_machine(metavar="SIZE", help="Such as 512M. By default 80% of what is free.")
 ]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Send the work to this Dask cluster.")
+    str | None, for_machine(metavar="ADDRESS", help="Send the work to this Dask cluster.")
 ]
 
 
@@ -115,14 +133,14 @@ def model_settings(
     }
 
 
-def weight_settings(weight: str, sigma: str | None, strength: str) -> dict:
+def weight_settings(weight: str, sigma: str | None, strength: str, refine: bool = False) -> dict:
     settings = {
         "sigma": optional_number("--sigma", sigma),
         "strength": number("--strength", strength),
     }
     if weight.lower() == "auto":
         return settings | {"weight": "auto"}
-    if sigma is not None or settings["strength"] != 1:
+    if not refine and (sigma is not None or settings["strength"] != 1):
         flag = "--strength" if sigma is None else "--sigma"
         raise InputError(
             f"{flag} only serves the automatic weight. Give {flag} or --weight, not both."

@@ -191,7 +191,7 @@ class _Risk:
         return self.results[step][0]
 
     def minimiser(self) -> float:
-        """Walk downhill until the vertex of a parabola through three tries is among or near them."""
+        """Walk downhill until a parabola through three tries has its vertex near them."""
         direction = 1 if self(0) > self(1) else -1
         middle = max(direction, 0)
         while middle + direction in _STEPS:
