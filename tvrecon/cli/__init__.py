@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -16,6 +18,8 @@ from tvrecon.cli.inpaint import inpaint
 from tvrecon.cli.noise import noise
 from tvrecon.cli.run import run
 from tvrecon.cli.terminal import plain_errors
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -44,4 +48,8 @@ def _options(
 
 
 def main() -> None:
+    # Nearly all objects are modules' and live to the end: looking through them for garbage, while
+    # they load and again on leaving, is a fifth of a short command's time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     app(prog_name="tvrecon")

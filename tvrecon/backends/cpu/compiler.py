@@ -14,6 +14,7 @@ from typing import Any
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from tvrecon._util.gradients import OPPONENT_BASIS
 from tvrecon.backends.cpu.simd import processor
@@ -40,6 +41,14 @@ class _Announcer(event.Listener):
 
     def on_end(self, _event: Any) -> None:
         pass
+
+
+class _QuickCache(FunctionCache):
+    """Loads a kernel without first setting up the compiler, which would take half a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
 
 @functools.cache
@@ -82,11 +91,16 @@ def _compile(build: Callable[[str], Kernel], variant: Variant, arguments: tuple)
     # into a shared cache would take the same number, and then load each other's code.
     machine = hashlib.sha256(repr(processor()).encode()).hexdigest()[:12]
     function.__qualname__ = function.__name__ = f"{function.__name__}_{variant.name}_{machine}"
-    jit = functools.partial(numba.njit, numba.void(*arguments), nogil=True, error_model="numpy")
+    jit = functools.partial(numba.njit, nogil=True, error_model="numpy")
+    signature = numba.void(*arguments)
     with contextlib.suppress(Exception):
-        return jit(cache=True)(function)
+        kernel = jit(function)
+        kernel._cache = _QuickCache(function)
+        kernel.compile(signature)
+        kernel.disable_compile()
+        return kernel
     try:
         FunctionCache(function).flush()  # Numba never repairs a damaged index.
-        return jit(cache=True)(function)
+        return jit(signature, cache=True)(function)
     except Exception:  # No folder is writable, or the disk is full.
-        return jit(cache=False)(function)
+        return jit(signature)(function)
