@@ -16,6 +16,7 @@ from tests.io.test_formats import pixels
 from tests.support.commands import names_in, python, reported, tvrecon
 from tests.support.data import crop, noisy, outside_file
 from tvrecon import __version__
+from tvrecon.batch import files, memory
 from tvrecon.evaluation import psnr
 
 
@@ -235,3 +236,38 @@ def test_version_and_completion():
     words = {"_TVRECON_COMPLETE": "complete_bash", "COMP_WORDS": "tvrecon de", "COMP_CWORD": "1"}
     offered = python("from tvrecon.cli import main; main()", **words)
     assert offered.split() == ["denoise", "deblur", "demo"]
+
+
+def test_the_default_tolerance_follows_the_depth_of_the_output():
+    save("in.png", noisy(crop("camera", 96), 6 / 255))
+    shallow = reported("denoise", "in.png", "a.png")["in.png"]
+    deep = reported("denoise", "in.png", "b.npy", "--dtype", "float32")["in.png"]
+    asked = reported("denoise", "in.png", "c.png", "--tol", "0.001/255")["in.png"]
+    assert shallow["weight"] == deep["weight"] and shallow["iterations"] < deep["iterations"]
+    assert deep["error_bound"] <= deep["weight"] / 100 < shallow["error_bound"] <= 0.25 / 255
+    assert asked["error_bound"] <= 0.001 / 255
+    off = np.asarray(Image.open("a.png"), int) - np.asarray(Image.open("c.png"), int)
+    assert abs(off).max() <= 1 and np.count_nonzero(off) < 0.1 * off.size
+
+
+def test_large_solves_take_turns_on_all_cores_and_change_nothing(monkeypatch):
+    for index in range(4):
+        save(f"in/{index}.png", noisy(crop("camera", 64 + index), 0.1))
+    tvrecon("denoise", "in", "at-once", "--threads", 2)
+    running, seen, solve = [], [], files._solve
+
+    def watched(image, operation, threads, job):
+        running.append(job)
+        time.sleep(0.05)  # Long enough for the other lane to enter, if it may.
+        seen.append((len(running), threads))
+        try:
+            return solve(image, operation, threads, job)
+        finally:
+            running.remove(job)
+
+    monkeypatch.setattr(files, "_solve", watched)
+    monkeypatch.setattr(memory, "_LARGE", 64**2)
+    tvrecon("denoise", "in", "in-turns", "--threads", 2)
+    assert seen == [(1, 2)] * 4
+    for name in names_in("in"):
+        assert Path("in-turns", name).read_bytes() == Path("at-once", name).read_bytes()

@@ -50,7 +50,8 @@ def test_the_command_that_is_shown_gives_the_same(shape, dtype, axes, choice):
     commands.tvrecon(*shlex.split(stack.command(choice).replace("PUT", "PUT.tif"))[1:])
     written, result = tifffile.imread("OUTPUT.tif"), WholeRun(stack, choice).result()
     assert not np.array_equal(written, data, equal_nan=True)
-    assert np.allclose(result, written, rtol=1e-6, atol=0.51, equal_nan=True)
+    levels = 1 if dtype == "u1" else 0.51  # For 8 bits the command proves a quarter of a level.
+    assert np.allclose(result, written, rtol=1e-6, atol=levels, equal_nan=True)
     assert result.dtype == (dtype if stack.is_rgb else np.float32)
 
 

@@ -37,7 +37,10 @@ def test_the_adapters_agree_with_deepinvs_own():
     assert rms(TVDenoiser(tol=1e-4)(X, 0.1), theirs) < 3e-4
     assert rms(TVPrior(tol=1e-4).prox(X, gamma=0.1), theirs) < 3e-4
     assert_close(TVPrior()(X), deepinv.optim.TVPrior()(X))
-    assert TVPrior().grad(X.clone()).isfinite().all()
+    x, direction = X.double(), torch.randn(X.shape, generator=torch.Generator().manual_seed(0))
+    ahead, behind = (deepinv.optim.TVPrior()(x + step * direction).sum() for step in (1e-6, -1e-6))
+    slope = (TVPrior().grad(x.clone()) * direction).sum()
+    assert_close(slope, (ahead - behind) / 2e-6, rtol=1e-4, atol=1e-4)
 
 
 @pytest.fixture

@@ -19,8 +19,8 @@ IMAGE = noisy(crop("camera", 200), 0.1).astype(np.float32)
     ],
 )
 def test_the_bound_holds_after_a_coarse_start(shape, weight, model, backend, monkeypatch):
-    starts, start_from = [], coarse.start_from
-    monkeypatch.setattr(coarse, "start_from", lambda *a: starts.append(start_from(*a)))
+    starts, coarser = [], coarse.coarser
+    monkeypatch.setattr(coarse, "coarser", lambda task: starts.append(task) or coarser(task))
     image = blocks(shape)
     options = {"channel_axis": 0, "backend": backend, "tol": 1e-3, "full_output": True}
     result, report = denoise(image, weight, **options, **model)

@@ -113,10 +113,16 @@ def result_dtype(dtype: str) -> str:
     return dtype if dtype in ("float16", "bfloat16") else working_dtype(dtype)
 
 
-def as_float(array: Array) -> Array:
-    """In the working precision and scaled; the array itself if it is so already."""
+def as_float(array: Array, *, contiguous: bool = False) -> Array:
+    """In the working precision and scaled; the array itself if it is so already.
+
+    ``contiguous`` puts a NumPy array in C order in the same pass.
+    """
     name = dtype_name(array)
-    values = astype(array, working_dtype(name))
+    if contiguous and not is_tensor(array):
+        values = np.ascontiguousarray(array, working_dtype(name))
+    else:
+        values = astype(array, working_dtype(name))
     if full_scale(name) != 1:
         values /= full_scale(name)
     return values

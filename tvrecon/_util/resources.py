@@ -17,6 +17,7 @@ from tvrecon.errors import InputError
 _CGROUP = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _MMAP_THRESHOLD = -3  # glibc's name for the size from which a block is mapped by itself
+_TRIM_THRESHOLD = -1  # and for how much of its heap may be unused
 _SIZE_UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 
 
@@ -68,10 +69,15 @@ def usable_memory() -> int:
     return int(min([psutil.virtual_memory().available, *limits]))
 
 
-def return_freed_memory() -> None:
-    """From now on. glibc would keep up to 64 MiB of it for each thread that ever held as much."""
+def return_freed_memory(above: int = 2**21) -> None:
+    """From now on, blocks of more bytes than this go back to the system, and others are reused.
+
+    Left alone, glibc keeps up to 64 MiB for each thread that ever held as much, and yet asks anew
+    for a small picture's arrays.
+    """
     with contextlib.suppress(OSError, AttributeError, TypeError):  # Other C libraries do not.
-        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 2**21)
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, above)
+        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 2 * above)
 
 
 def parse_size(size: str | int) -> int:

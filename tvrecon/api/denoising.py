@@ -198,7 +198,7 @@ def denoise(
     steering = checked_steering(weight, sigma, strength, refine, model)
     if channel_axis is None and spacing is None:
         _warn_if_colour(layout)
-    solve = _in_tiles if is_dask(image) else _in_memory
+    solve = _in_tiles if is_dask(image) else denoise_in_memory
     result, figures = solve(image, weight, valid, layout, model, settings, steering)
     result = result if labelled is None else labelled.copy(data=result)
     return (result, make_report(layout, **figures)) if full_output else result
@@ -223,7 +223,7 @@ def _in_tiles(
     return denoise_dask(image, weight, valid, layout, model, settings, steering)
 
 
-def _in_memory(
+def denoise_in_memory(
     image: Array,
     weight: Any,
     valid: Any,
@@ -232,6 +232,7 @@ def _in_memory(
     settings: Settings,
     steering: Steering,
 ) -> tuple[Array, dict[str, Any]]:
+    """`denoise` after its arguments are checked: the result, and the figures for `make_report`."""
     if is_tensor(weight) and weight.requires_grad:
         image = to_tensor(image)
     if valid is not None:

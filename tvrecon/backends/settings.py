@@ -14,14 +14,15 @@ from tvrecon.errors import InputError
 
 @dataclass(frozen=True)
 class Settings:
-    """As `tvrecon.denoise` names them. ``group`` consecutive samples are one image's channels."""
+    """As `tvrecon.denoise` names them, but for the last two."""
 
     tol: float | None = None
     max_iter: int | None = None
     solver: Any = None
     backend: str = "auto"
     threads: int | None = None
-    group: int = 1
+    group: int = 1  # So many consecutive samples are one image's channels.
+    unseen: float = 0.0  # An error that the output could not show. No default asks for less.
 
     def check(self) -> None:
         require_number("tol", self.tol)

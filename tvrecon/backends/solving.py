@@ -46,16 +46,17 @@ def solve_task(task: Task, settings: Settings) -> Solution:
 
 
 def _solve(task: Task, settings: Settings, facts: Facts, goal: Goal) -> Solution:
-    iteration = start_iteration(task, settings)
-    exact, warm = np.zeros((2, len(task.data)), bool)
+    exact, heavy, warm = np.zeros((3, len(task.data)), bool)
     if settings.tol != 0:  # Otherwise exactly the iterations that were asked for are run.
         exact = facts.is_solved
         if task.model.regulariser.flattens and task.valid is None:
-            heavy = np.flatnonzero(~exact & (facts.lightest >= facts.spread))
-            for _, some in _batches(iteration, heavy):
-                exact[some] = _flatten_if_exact(iteration, some, facts.lightest[some])
+            heavy = ~exact & (facts.lightest >= facts.spread)
         if settings.solver is None and goal.limit >= _LEAST_LIMIT_FOR_COARSE:
             warm = ~exact & coarse.gains_from_it(task, facts.weight)
+    iteration = start_iteration(task, settings, () if warm.all() else None)
+    for _, some in _batches(iteration, np.flatnonzero(heavy)):
+        exact[some] = _flatten_if_exact(iteration, some, facts.lightest[some])
+    warm = warm & ~exact
     counts, bounds = iterate_until_met(iteration, np.flatnonzero(~exact & ~warm), goal)
     if warm.any():
         samples = np.flatnonzero(warm)
@@ -74,12 +75,19 @@ def _start_from_coarse(
     # A start gains nothing from more than the default accuracy.
     rough = goal._replace(tol=np.maximum(goal.tol, Goal.of(facts, Settings()).tol))
     small = coarse.coarser(iteration.task.select(samples))
-    solution = _solve(small, settings, facts.select(samples), rough.select(samples))
+    v, w, *_ = _solve(small, settings, facts.select(samples), rough.select(samples))
+    del small
+    _spread(iteration, samples, w, iteration.w)
+    del w  # Memory is at its peak when the fine v is written.
+    _spread(iteration, samples, v, iteration.v)
+
+
+def _spread(iteration: Iteration, samples: np.ndarray, small: Array, large: Array) -> None:
     for places, some in _batches(iteration, samples):
-        v, w = iteration.v[some], iteration.w[some]
-        coarse.start_from(iteration.task, solution.x[places], solution.dual[places], v, w)
+        part = large[some]
+        coarse.spread(iteration.task, small[places], part)
         if not isinstance(some, slice):
-            iteration.v[some], iteration.w[some] = v, w
+            large[some] = part
 
 
 def _batches(iteration: Iteration, samples: np.ndarray) -> list[tuple[slice, Index]]:

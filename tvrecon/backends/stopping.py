@@ -64,6 +64,7 @@ class Goal(NamedTuple):
     @classmethod
     def of(cls, facts: Facts, settings: Settings) -> Goal:
         default = DEFAULT_ACCURACY * np.minimum(facts.weight, facts.spread)
+        default = np.maximum(default, settings.unseen)
         tol = default if settings.tol is None else np.full_like(default, settings.tol)
         limit = ITERATION_LIMIT if settings.solver is None else _NAMED_SOLVER_LIMIT
         limit = limit if settings.max_iter is None else int(settings.max_iter)

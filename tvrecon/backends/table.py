@@ -22,7 +22,8 @@ from tvrecon.tv.data_terms import GAUSSIAN, IMPULSE, POISSON, DataTerm
 from tvrecon.tv.regularisers import HUBER, TGV, TV, Regulariser
 from tvrecon.tv.task import Linearisation, Task, TVModel
 
-Start = tuple[Array, Array] | None
+# The first v and w. With () the caller will write them, so a back end need not touch their memory.
+Start = tuple[Array, Array] | tuple[()] | None
 Group = tuple[np.ndarray, np.ndarray]  # some samples, and the steps that they are to take
 
 
@@ -113,7 +114,7 @@ def _fused(task: Task, settings: Settings, start: Start, linear: Linearisation |
 def _torch(task: Task, settings: Settings, start: Start, linear: Linearisation | None) -> Iteration:
     from tvrecon.backends.tensor import TensorIteration
 
-    return TensorIteration(task, start, linear, compiled=settings.backend == "compiled")
+    return TensorIteration(task, start or None, linear, compiled=settings.backend == "compiled")
 
 
 def _triton(
@@ -126,7 +127,7 @@ def _triton(
             f"backend='triton' needs Triton, which comes with torch for GPUs on Linux: {error}. "
             "Use backend='auto'."
         ) from error
-    return TritonIteration(task, start, linear)
+    return TritonIteration(task, start or None, linear)
 
 
 def _triton_is_trusted(task: Task, linearised: bool) -> bool:
@@ -138,7 +139,8 @@ def _triton_is_trusted(task: Task, linearised: bool) -> bool:
 def _named(task: Task, settings: Settings, start: Start, _: Linearisation | None) -> Iteration:
     from tvrecon.backends.solver import SolverIteration
 
-    return SolverIteration(task, settings.solver, start, may_fuse=settings.backend == "auto")
+    may_fuse = settings.backend == "auto"
+    return SolverIteration(task, settings.solver, start or None, may_fuse=may_fuse)
 
 
 # The kernels unroll joint channels, so compiling takes longer with each.

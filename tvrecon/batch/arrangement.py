@@ -45,9 +45,14 @@ class Arrangement:
     """Space is solved together. Time points and the like are samples, and so solved apart."""
 
     def __init__(
-        self, picture: Picture, axes: str | None = None, channels: str | None = None
+        self,
+        picture: Picture,
+        axes: str | None = None,
+        channels: str | None = None,
+        output_dtype: str | None = None,
     ) -> None:
         self.picture = picture
+        self.stays_8_bit = output_dtype is None and picture.pixels.dtype.name == "uint8"
         names, shape = renamed_axes(picture, axes), list(picture.pixels.shape)
         if picture.colours is not None:
             shape[picture.axes.index("S")] = picture.colours

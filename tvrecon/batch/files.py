@@ -60,7 +60,8 @@ def _process_file(job: Job, operation: Operation, threads: int | None, claim: Cl
     for image in picture.images:
         values, scale = None, CommonScale.of([image])
         if not (image.is_auxiliary and picture.others):
-            values, solve = _solve(scale.applied(image), operation, threads)
+            with claim.turn(image.pixels.size, threads) as own_threads:
+                values, solve = _solve(scale.applied(image), operation, own_threads, job)
             values = None if values is None else scale.undone(values, image)
             solves.append(solve)
         results.append(with_values(image, values, format, job.dtype))
@@ -73,20 +74,21 @@ def _process_series(
 ) -> list[Entry]:
     entries, runs = read_slices(work, admitting_series(claim, len(work)))
     for run in runs:
-        values, solve = _solve(volume_of(run.pictures, run.series.distance), operation, threads)
+        volume = volume_of(run.pictures, run.series.distance)
+        values, solve = _solve(volume, operation, threads, run.jobs[0])
         planes = [None] * len(run.jobs) if values is None else values
         entries += write_slices(run, run.pictures, planes, operation, solve)
     return entries
 
 
 def _solve(
-    image: Picture, operation: Operation, threads: int | None
+    image: Picture, operation: Operation, threads: int | None, job: Job
 ) -> tuple[np.ndarray | None, Solve]:
     """The new scaled values in the image's own axes, or None if they are the old ones."""
     operation.check(image)
     if image.pixels.dtype.kind == "f" and not operation.takes_nan:
         require_finite(image.pixels)  # Here, so that the position is in the file's own axes.
-    arrangement = Arrangement(image, operation.axes, operation.channels)
+    arrangement = Arrangement(image, operation.axes, operation.channels, job.dtype)
     values, report, notes = operation.apply(
         arrangement.arranged(image.pixels), arrangement, threads
     )

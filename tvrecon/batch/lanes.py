@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from tvrecon._util import interrupts
-from tvrecon._util.resources import usable_cores
+from tvrecon._util.resources import return_freed_memory, usable_cores
 from tvrecon.batch.entries import Entry, all_failed
 from tvrecon.batch.files import process_on_worker, process_whole
 from tvrecon.batch.means import Means
@@ -20,6 +20,7 @@ from tvrecon.batch.plan import Job, Work, pending_work
 from tvrecon.errors import ConvergenceWarning
 from tvrecon.io.atomic import remove_abandoned
 
+_REUSED_BYTES = 2**23  # enough for any array in the search for a weight
 Results = Iterator[tuple[Work, list[Entry] | None]]
 
 
@@ -43,10 +44,13 @@ def process_all(
 
 
 def _on_this_machine(works: list[Work], operation: Operation, means: Means) -> Results:
-    cores, allowance = means.threads or usable_cores(), Allowance(means.memory_size())
+    cores = means.threads or usable_cores()
     # Codecs and kernels release the GIL, so one file per core keeps all of them busy. torch has
     # threads of its own.
     lanes = min(cores, len(works)) if operation.is_fused else 1
+    allowance = Allowance(means.memory_size(), lanes, cores)
+    if operation.is_fused:  # Tensor operations make large temporaries, which should be reused.
+        return_freed_memory(_REUSED_BYTES)
     if lanes <= 1:
         yield from ((work, process_whole(work, operation, cores, allowance)) for work in works)
         return

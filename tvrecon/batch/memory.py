@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -11,14 +13,20 @@ from tvrecon._util.arrays import working_dtype
 from tvrecon._util.resources import format_size
 from tvrecon.errors import InputError
 
+_LARGE = 2**23  # values. Below this, threads that share a solve spend too much time waiting.
+
 
 class TooLargeError(InputError):
     """An image does not fit in memory whole."""
 
 
 class Allowance:
-    def __init__(self, size: int) -> None:
+    """For ``lanes`` files at a time, which share ``cores``."""
+
+    def __init__(self, size: int, lanes: int = 1, cores: int = 1) -> None:
         self.size, self._taken = size, 0
+        at_once = max(lanes // 2, 1)
+        self.large_solves, self.large_threads = threading.Semaphore(at_once), cores // at_once
         self._changed = threading.Condition()
 
     def take(self, size: int) -> None:
@@ -52,6 +60,19 @@ class Claim:
             )
         self._allowance.take(size)
         self._size += size
+
+    @contextmanager
+    def turn(self, values: int, threads: int | None) -> Iterator[int | None]:
+        """Wait until a solve may start, and give its threads.
+
+        Half of the lanes solve large images, on everyone's cores, while the others read and write.
+        That is as fast as all solving at once, in half the memory.
+        """
+        if values < _LARGE:
+            yield threads
+            return
+        with self._allowance.large_solves:
+            yield threads and max(threads, self._allowance.large_threads)
 
     def __enter__(self) -> Claim:
         return self

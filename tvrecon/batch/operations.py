@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from tvrecon._util.arrays import Array, full_scale, require_device, to_numpy, to_tensor
-from tvrecon.api.denoising import checked_steering, denoise
+from tvrecon.api.denoising import checked_steering, denoise_in_memory
 from tvrecon.api.report import Report, make_report
 from tvrecon.backends import table
 from tvrecon.backends.settings import Settings
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from tvrecon.tiling.workers import Workers
 
 _FLAT_SHARE = 0.02  # A result with less than this share of the input's range counts as flat.
+# The tolerance for 8 bits. The true error is under half of it, and rounding adds 0.29 levels RMS.
+_UNSEEN = 0.25 / 255
 _FEW_LEVELS = 32  # With fewer, rounding the result is as large an error as the noise.
 
 
@@ -97,6 +99,7 @@ class Denoise(Operation):
         super().__post_init__()
         if self.tol == 0 and self.max_iter is None:
             raise InputError("--tol 0 runs exactly --max-iter iterations, so give --max-iter too.")
+        Settings(self.tol, self.max_iter).check()
         checked_steering(self.weight, self.sigma, self.strength, self.refine, self._model)
         if self.solver is not None:
             from tvrecon.solvers.names import as_solver
@@ -138,20 +141,23 @@ class Denoise(Operation):
             return ("It has few levels, so rounding distorts the result. Add --dtype float32.",)
         return self._quiet(report, usual_range(before) / top)
 
+    def _weight_for(self, arrangement: Arrangement) -> Any:
+        if not isinstance(self.weight, tuple):
+            return self.weight
+        if arrangement.channels == "separate" and arrangement.shape[1] == len(self.weight):
+            return np.reshape(self.weight, (1, -1, *[1] * len(arrangement.spacing)))
+        return np.mean(self.weight)
+
     def keywords(self, arrangement: Arrangement) -> dict[str, Any]:
-        """The arguments of `denoise`."""
-        weight: Any = self.weight
-        if isinstance(weight, tuple):
-            fits = arrangement.channels == "separate" and arrangement.shape[1] == len(weight)
-            weight = (
-                np.reshape(weight, (1, -1, *[1] * len(arrangement.spacing)))
-                if fits
-                else np.mean(weight)
-            )
-        names = "sigma", "strength", "regularizer", "noise", "tol", "max_iter", "solver", "refine"
-        return {"weight": weight, **arrangement.keywords} | {
-            name: getattr(self, name) for name in names
-        }
+        """The arguments of `denoise` for the TV result."""
+        names = "regularizer", "noise", "tol", "max_iter", "solver"
+        own = {name: getattr(self, name) for name in names}
+        return {"weight": self._weight_for(arrangement), **arrangement.keywords, **own}
+
+    def _posed(self, arrangement: Arrangement) -> tuple[Layout, TVModel, Steering]:
+        layout = Layout(arrangement.shape, 1, 0, arrangement.channels)
+        model = layout.model(arrangement.spacing, regularizer=self.regularizer, noise=self.noise)
+        return layout, model, Steering(self.sigma, self.strength, self.refine)
 
     def choice(self, picture: Picture, threads: int | None) -> Report:
         """The report of the automatic weight, without a solve."""
@@ -162,13 +168,16 @@ class Denoise(Operation):
     def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
         valid, notes = valid_pixels(arrangement.picture)
         valid = None if valid is None else arrangement.arranged(valid)
-        result, report = denoise(
-            self.on_device(data),
-            valid=valid,
-            threads=threads,
-            full_output=True,
-            **self.keywords(arrangement),
+        layout, model, steering = self._posed(arrangement)
+        unseen = _UNSEEN if arrangement.stays_8_bit and self.weight == "auto" else 0.0
+        settings = Settings(
+            self.tol, self.max_iter, self.solver, "auto", threads, layout.group, unseen
         )
+        weight = self._weight_for(arrangement)
+        result, figures = denoise_in_memory(
+            self.on_device(data), weight, valid, layout, model, settings, steering
+        )
+        report = make_report(layout, **figures)
         if not np.any(report.weight):
             return Outcome(None, report, notes + self._quiet(report, 0.0))
         result = to_numpy(result)
@@ -182,11 +191,10 @@ class Denoise(Operation):
         from tvrecon.tiling.samples import solve_samples
         from tvrecon.tiling.volume import volumes_of
 
-        arranged = Layout(arrangement.shape, 1, 0, arrangement.channels)
-        model = arranged.model(arrangement.spacing, regularizer=self.regularizer, noise=self.noise)
+        arranged, model, steering = self._posed(arrangement)
         mask, notes = stored_mask(store, arrangement.picture, folder / "valid", workers)
         volumes = volumes_of(store, arrangement.layout, mask)
-        weight = self.keywords(arrangement)["weight"]
+        weight = self._weight_for(arrangement)
         weights = (
             [weight] * len(volumes)
             if isinstance(weight, str)
@@ -198,7 +206,7 @@ class Denoise(Operation):
             weights,
             model,
             settings,
-            Steering(self.sigma, self.strength, self.refine),
+            steering,
             folder,
             workers,
             store.dtype,

@@ -41,7 +41,7 @@ def preview_sheet(source: Path, operation: Denoise, means: Means) -> bytes:
     data = as_float(arrangement.arranged(picture.pixels)[:1])
     valid = valid_pixels(picture)[0]
     valid = np.ones(data.shape, bool) if valid is None else arrangement.arranged(valid)[:1]
-    keywords = replace(operation, sigma=None, strength=1.0, refine=False).keywords(arrangement)
+    keywords = operation.keywords(arrangement)
     weight, is_automatic = keywords.pop("weight"), operation.weight == "auto"
     if is_automatic:
         report = replace(operation, strength=1.0).choice(picture, means.threads)

@@ -50,7 +50,7 @@ def denoise(
         str | None,
         options.for_accuracy(
             metavar="T",
-            help="The RMS error to prove. By default at most 1% of the weight.",
+            help="The RMS error to prove. By default 1% of the weight, or what 8 bits can show.",
         ),
     ] = None,
     max_iter: options.MaxIter = None,

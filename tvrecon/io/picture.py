@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,7 +19,7 @@ from tvrecon.io.lengths import MICRONS_PER_INCH
 Admit = Callable[[tuple[int, ...], np.dtype], None]
 """Gets the shape and type that a header promises, and raises to prevent decoding."""
 
-_BLOCK = 2**20
+_BLOCK = 2**18
 
 
 @dataclass(frozen=True)
@@ -191,9 +192,13 @@ def quantise(values: np.ndarray, dtype: Any) -> np.ndarray:
     top = high if float(high) <= high else np.nextafter(float(high), 0)
     result = np.empty(values.shape, dtype)
     rows = max(1, _BLOCK * len(values) // values.size)
-    for first in range(0, len(values), rows):
-        block = values[first : first + rows] * full_scale(dtype)
-        result[first : first + rows] = np.clip(np.rint(block, out=block), low, top, out=block)
+    # Colours that lie in planes are taken one by one: NumPy's inner loop would be 3 values long.
+    is_planar = values.ndim == 3 and values.shape[2] <= 4 and not values.flags.c_contiguous
+    planes = [(..., k) for k in range(values.shape[2])] if is_planar else [(...,)]
+    for first, plane in itertools.product(range(0, len(values), rows), planes):
+        part = slice(first, first + rows), *plane
+        block = values[part] * full_scale(dtype)
+        result[part] = np.clip(np.rint(block, out=block), low, top, out=block)
     return result
 
 

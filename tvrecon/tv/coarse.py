@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvrecon._util.arrays import Array
+from tvrecon._util.arrays import Array, namespace
 from tvrecon.tv.statistics import means
 from tvrecon.tv.task import Task
 
-FIRST_STEP = 12  # The schedule's earlier steps are so long that they would undo the start.
+FIRST_STEP = 4  # The schedule's earlier steps are so long that they would undo the start.
 _SHORTEST_SIDE = 48  # in pixels. A shorter axis is crossed in a few checks anyway.
 _LEAST_REACH = 2.0  # the weight over a typical difference. Below it a plain start is as quick.
 _SAMPLED_LINES = 16  # on which that difference is measured
@@ -49,9 +49,10 @@ def coarser(task: Task) -> Task:
     def block_means(array: Array) -> Array:
         for axis in axes if array.ndim > 1 else ():
             even, odd = (array[_along(axis, slice(first, None, 2))] for first in (0, 1))
-            array, pairs = even * 1, _along(axis, slice(odd.shape[axis]))
-            array[pairs] += odd
-            array[pairs] /= 2
+            if even.shape != odd.shape:  # The last one has no partner, and is its own mean.
+                odd = namespace(array).concatenate([odd, even[_along(axis, slice(-1, None))]], axis)
+            array = even + odd
+            array /= 2
         return array
 
     steps = enumerate(task.model.spacing, -len(task.model.spacing))
@@ -59,21 +60,18 @@ def coarser(task: Task) -> Task:
     return replace(task.converted(block_means), model=replace(task.model, spacing=spacing))
 
 
-def start_from(task: Task, v: Array, w: Array, into_v: Array, into_w: Array) -> None:
-    """Spread a batch's coarse iterates over the fine grid, keeping the dual's divergence."""
-    axes, space = _halved_axes(task), range(-(v.ndim - 2), 0)
+def spread(task: Task, coarse: Array, fine: Array) -> None:
+    """Write a batch's coarse v or w over the fine one. A dual keeps its divergence."""
+    axes, space = _halved_axes(task), range(-len(task.model.spacing), 0)
+    flux_axes = axes if fine.ndim > task.data.ndim else []
     for offsets in itertools.product(*((0, 1) if axis in axes else (0,) for axis in space)):
-        cells = (
-            ...,
-            *(slice(k, None, 1 + (axis in axes)) for k, axis in zip(offsets, space, strict=True)),
-        )
-        fine_v, fine_w = into_v[cells], into_w[cells]
-        covered = (..., *(slice(size) for size in fine_v.shape[2:]))
-        fine_v[...], fine_w[...] = v[covered], w[covered]
-        for axis in axes:
+        steps = zip(offsets, space, strict=True)
+        cells = fine[(..., *(slice(k, None, 1 + (axis in axes)) for k, axis in steps))]
+        cells[...] = covered = coarse[tuple(slice(size) for size in cells.shape)]
+        for axis in flux_axes:
             if offsets[axis] == 0:  # This edge lies midway between two coarse ones.
-                flux, coarse_flux = fine_w[:, :, axis], w[covered][:, :, axis]
-                flux[_along(axis, slice(1, None))] += coarse_flux[_along(axis, slice(-1))]
+                flux = cells[:, :, axis]
+                flux[_along(axis, slice(1, None))] += covered[:, :, axis][_along(axis, slice(-1))]
                 flux /= 2
-    for axis in axes:
-        into_w[:, :, axis][_along(axis, slice(-1, None))] = 0
+    for axis in flux_axes:
+        fine[:, :, axis][_along(axis, slice(-1, None))] = 0

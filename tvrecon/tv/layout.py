@@ -99,8 +99,7 @@ class Layout:
 
     def task(self, image: Array, weight: Any, model: TVModel, valid: Array | None = None) -> Task:
         """``valid`` is from `checked_mask`."""
-        data = self.to_task(as_float(image))
-        data = data if is_tensor(data) else np.ascontiguousarray(data)
+        data = as_float(self.to_task(image), contiguous=True)
         if valid is not None:
             valid = like(self.to_task(valid)[:, :1], data)
             data = filled(data, valid)

@@ -24,18 +24,18 @@ class FusedIteration:
         self,
         task: Task,
         threads: int,
-        start: tuple[np.ndarray, np.ndarray] | None = None,
+        start: tuple[np.ndarray, np.ndarray] | tuple[()] | None = None,
         linearisation: Linearisation | None = None,
     ) -> None:
         self.task, self.threads = task, threads
         self._work = Workspace(task, threads, linearisation)
         self.v = self._work.primal.reshape(task.data.shape)
         self.w = self._work.dual.reshape(task.dual_shape)
-        if start is not None:
+        if start:
             self.v[...], self.w[...] = start
-        elif task.model.bounded and linearisation is None:
+        elif start is None and task.model.bounded and linearisation is None:
             np.clip(task.data, task.model.low, task.model.high, out=self.v)
-        else:
+        elif start is None:
             self.v[...] = task.data
 
     def continued(self, task: Task, start: tuple[Array, Array]) -> FusedIteration:

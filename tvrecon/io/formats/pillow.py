@@ -15,6 +15,7 @@ from tvrecon.io import exif as exif_data
 from tvrecon.io.picture import Admit, Picture
 
 QUALITY = 95  # of 100, for lossy formats: more gives much larger files for no visible gain
+_STRIP = 2**17  # pixels, which stay in the cache
 
 
 def portable_metadata(info: dict[str, Any]) -> dict[str, Any]:
@@ -49,5 +50,15 @@ def decode(image: Image.Image, format: str, admit: Admit, **fields: Any) -> Pict
     if image.mode == "P":
         colours = image.convert("RGBA" if image.has_transparency_data else "RGB")
         return Picture.from_samples(np.asarray(colours), format, **fields).without_palette_colour()
-    samples = np.asarray(image.convert("L")) > 0 if image.mode == "1" else np.asarray(image)
+    samples = _samples(image.convert("L")) > 0 if image.mode == "1" else _samples(image)
     return Picture.from_samples(samples, format, **fields)
+
+
+def _samples(image: Image.Image) -> np.ndarray:
+    """``np.asarray``, in strips: all at once, it makes two more copies."""
+    width, height = image.size
+    first = np.asarray(image.crop((0, 0, width, 1)))
+    samples, rows = np.empty((height, *first.shape[1:]), first.dtype), _STRIP // width + 1
+    for top in range(0, height, rows):
+        samples[top : top + rows] = image.crop((0, top, width, min(top + rows, height)))
+    return samples

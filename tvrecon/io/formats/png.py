@@ -195,7 +195,9 @@ def write(file: BinaryIO, picture: Picture) -> Kept:
         samples = np.ascontiguousarray(picture.samples())
         # The encoder's own guess leaves out each row's filter byte, and fails on narrow images.
         room = samples.nbytes + samples.nbytes // 64 + 2 * len(samples) + 1024
-        data = bytes(imagecodecs.png_encode(samples, level=3, out=room))
+        # On denoised pictures this packs as well as a search for matches, in a third of the time.
+        quick = {"strategy": imagecodecs.PNG.STRATEGY.RLE, "filter": imagecodecs.PNG.FILTER.PAETH}
+        data = bytes(imagecodecs.png_encode(samples, level=1, out=room, **quick))
     file.write(_with_chunks(data, [chunk for _, chunk in chunks]))
     return [item for item, _ in chunks]
 

@@ -1,5 +1,6 @@
-"""Whole commands, beside the first release and beside the floor that the codecs set."""
+"""Commands and calls beside the first release, and beside the floor where one is known."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -7,25 +8,36 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from io import BytesIO
 from pathlib import Path
 
 import numpy as np
-from benchmarks import measuring
-from benchmarks.measuring import duration, print_table
+from benchmarks import measuring, real_noise
+from benchmarks.measuring import duration, print_table, rms
+from benchmarks.speed import boat
 from PIL import Image
-from scipy import ndimage
 
+import tvrecon
 from tvrecon._util.resources import usable_cores
 from tvrecon.datasets import add_noise, load_image
+from tvrecon.io.formats.pillow import QUALITY
 
 ROOT, RELEASE = Path(__file__).parents[2], "8e20357"
 PICTURES = "astronaut", "coffee", "chelsea", "rocket"
 _WORK = tempfile.TemporaryDirectory()
 WORK = Path(_WORK.name)
+TIMED_CALL = """
+import json, sys, time, numpy, tvrecon
+image, options, times = numpy.load("in.npy"), json.loads(sys.argv[1]), []
+while len(times) < 2 or sum(times[1:]) < 1.5:
+    started = time.perf_counter()
+    result = tvrecon.denoise(image, **options)
+    times.append(time.perf_counter() - started)
+numpy.savez("call.npz", result=result, seconds=min(times))
+"""
 
 
 @cache
@@ -64,16 +76,14 @@ def written(name: str, count: int, picture: Callable[[int], np.ndarray], suffix:
     (folder := WORK / name).mkdir()
     for index in range(count):
         levels = (picture(index).clip(0, 1) * 255).round().astype(np.uint8)
-        Image.fromarray(levels).save(folder / f"{index}{suffix}", quality=92)
+        Image.fromarray(levels).save(folder / f"{index}{suffix}", quality=QUALITY)
     return folder
 
 
 def photograph(index: int) -> np.ndarray:
-    """4000 x 3000, with noise that is coarser than a pixel, as a camera's is."""
-    levels = (255 * load_image(PICTURES[index % len(PICTURES)], color=True)).astype(np.uint8)
-    scene = np.asarray(Image.fromarray(levels).resize((4000, 3000), Image.Resampling.BICUBIC))
-    white = np.random.default_rng(index).standard_normal(scene.shape, np.float32)
-    return scene / np.float32(255) + 0.06 * ndimage.gaussian_filter(white, (0.7, 0.7, 0.4))
+    """4000 x 3000, from a crop of a real high-ISO photograph and its mirror images."""
+    crop = real_noise.load(real_noise.files(real_noise.MEASURED[index % 2], "noisy")[index])
+    return np.pad(crop, ((0, 3000 - len(crop)), (0, 4000 - crop.shape[1]), (0, 0)), "symmetric")
 
 
 def small(index: int) -> np.ndarray:
@@ -86,7 +96,7 @@ def recoding(folder: Path) -> float:
 
     def recode(path: Path) -> None:
         with Image.open(path) as image:
-            image.save(BytesIO(), image.format, quality=92)
+            image.save(BytesIO(), image.format, quality=QUALITY)
 
     started = time.perf_counter()
     with ThreadPoolExecutor(usable_cores()) as pool:
@@ -127,5 +137,35 @@ def start() -> None:
     show("Start to end", [("One PNG of 256²", *figures[:, 0], floor)])
 
 
+def calls() -> None:
+    """Each error is the RMS distance from a long solve in float64."""
+
+    def call(source: Path, options: dict) -> tuple[float, np.ndarray]:
+        run(source, "-c", TIMED_CALL, json.dumps({"weight": 0.1, **options}))
+        with np.load(WORK / "call.npz") as found:
+            return float(found["seconds"]), found["result"]
+
+    def row(name: str, exact: np.ndarray, **options: object) -> list[str]:
+        # In turns, so that a busy moment of the machine hits both alike.
+        turns = [[call(source, options) for source in (release(), ROOT)] for _ in range(3)]
+        old, new = (min(turn[side][0] for turn in turns) for side in (0, 1))
+        errors = (f"{rms(result, exact):.1e}" for _, result in turns[0])
+        return [name, duration(old), duration(new), f"{old / new:.1f}×", *errors]
+
+    def rows() -> Iterator[list[str]]:
+        tv = tvrecon.denoise(image.astype(float), 0.1, tol=1e-5)
+        fixed = partial(tvrecon.denoise, image, 0.1, tol=0)
+        count = next(k for k in range(1, 200) if rms(fixed(max_iter=k), tv) <= 1e-3)
+        yield row(f"The kernel, {count} iterations to 1e-3", tv, tol=0, max_iter=count)
+        yield row("TV, with its proof", tv)
+        yield row('`solver="abpd-pgs-restart"`', tv, solver="abpd-pgs-restart")
+        tgv = tvrecon.denoise(image.astype(float), 0.1, regularizer="tgv", tol=1e-6)
+        yield row("TGV", tgv, regularizer="tgv")
+
+    np.save(WORK / "in.npy", image := boat()[0])
+    headings = "First release", "Now", "Gain", "Its error", "Error now"
+    print_table(["boat, 512², weight 0.1", *headings], rows())
+
+
 if __name__ == "__main__":
-    measuring.run_parts(["pillow"], photographs, thumbnails, start)
+    measuring.run_parts(["pillow"], calls, photographs, thumbnails, start)
