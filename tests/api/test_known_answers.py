@@ -184,3 +184,13 @@ def test_colour_without_channel_axis_is_a_volume_with_a_warning(backend):
 def test_wrong_arguments_are_explained(arguments, words):
     with pytest.raises(InputError, match=words):
         denoise(**{"image": blocks((6, 7))} | arguments)
+
+
+@pytest.mark.parametrize("count", [0, 1, 37])
+@pytest.mark.parametrize("options", [{}, {"backend": "torch"}, {"solver": "cp"}], ids=str)
+def test_a_fixed_count_gives_the_same_with_and_without_a_report(options, count):
+    images = np.random.default_rng(0).random((2, 9, 11))
+    options = options | {"batch_axis": 0, "bounds": (0.1, None), "tol": 0, "max_iter": count}
+    reported, report = denoise(images, 0.2, full_output=True, **options)
+    assert np.array_equal(denoise(images, 0.2, **options), reported)
+    assert np.isfinite(report.error_bound).all()

@@ -193,7 +193,9 @@ def denoise(
         noise=noise,
         huber_delta=huber_delta,
     )
-    settings = Settings(tol, max_iter, solver, backend, threads, layout.group)
+    settings = Settings(
+        tol, max_iter, solver, backend, threads, layout.group, is_reported=full_output
+    )
     settings.check()
     steering = checked_steering(weight, sigma, strength, refine, model)
     if channel_axis is None and spacing is None:

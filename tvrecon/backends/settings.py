@@ -14,7 +14,7 @@ from tvrecon.errors import InputError
 
 @dataclass(frozen=True)
 class Settings:
-    """As `tvrecon.denoise` names them, but for the last two."""
+    """As `tvrecon.denoise` names them, but for the last three."""
 
     tol: float | None = None
     max_iter: int | None = None
@@ -23,6 +23,7 @@ class Settings:
     threads: int | None = None
     group: int = 1  # So many consecutive samples are one image's channels.
     unseen: float = 0.0  # An error that the output could not show. No default asks for less.
+    is_reported: bool = True  # If not, a fixed number of iterations needs no error bound.
 
     def check(self) -> None:
         require_number("tol", self.tol)

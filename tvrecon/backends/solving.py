@@ -36,13 +36,24 @@ class Solution(NamedTuple):
 
 def solve_task(task: Task, settings: Settings) -> Solution:
     """Solve every sample as if it were alone, and warn about those that fall short."""
-    facts = Facts.of(task, settings.group)
+    is_blind = settings.tol == 0 and not settings.is_reported
+    facts = Facts.of(task, settings.group, with_spread=not is_blind)
     if facts.is_extreme:
         solution = _solve_rescaled(task, settings, facts)
+    elif is_blind:
+        solution = _only_iterate(task, settings, Goal.of(facts, settings))
     else:
         solution = _solve(task, settings, facts, Goal.of(facts, settings))
     warn_if_short(solution.iterations, solution.error_bound, solution.converged, settings)
     return solution
+
+
+def _only_iterate(task: Task, settings: Settings, goal: Goal) -> Solution:
+    iteration, size = start_iteration(task, settings), len(task.data)
+    iteration.advance(np.arange(size), goal.steps(task, 0, goal.limit, land=True))
+    x, dual = (like(array, task.data) for array in (iteration.v, iteration.w))
+    counts = np.full(size, goal.limit)
+    return Solution(x, dual, counts, counts, np.full(size, np.inf), np.zeros(size, bool))
 
 
 def _solve(task: Task, settings: Settings, facts: Facts, goal: Goal) -> Solution:

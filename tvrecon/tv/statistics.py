@@ -84,14 +84,16 @@ class Facts(NamedTuple):
     weight: np.ndarray  # the mean, or that over the image's separate channels if it is less
 
     @classmethod
-    def of(cls, task: Task, group: int = 1) -> Facts:
+    def of(cls, task: Task, group: int = 1, *, with_spread: bool = True) -> Facts:
         (least, greatest), weight = extremes(task.data), means(task.weight)
         if not np.isfinite([least, greatest]).all():
             raise NonFiniteDataError(
                 "The input has NaN or infinite values, which cannot be denoised."
             )
         weight = np.minimum(weight, weight.reshape(-1, group).mean(1).repeat(group))
-        facts = cls(least, greatest, least, *extremes(task.weight), weight).checked()
+        facts = cls(least, greatest, greatest - least, *extremes(task.weight), weight).checked()
+        if not with_spread:  # It takes a pass over the data. The range is a bound on it.
+            return facts
         spread = _safe_spreads(task.data) if facts.is_extreme else spreads(task.data)
         return facts._replace(spread=to_numpy(spread).astype(float))
 

@@ -34,6 +34,8 @@ COUNTER_BYTES = 128  # Counters that different threads write do not share a cach
 _INT, _REAL = types.int64, types.float64
 _INTS = _INT[::1]
 _DOUBLE = REALS["float64"]
+_ADVANCE_TYPES = _INTS, _INTS, types.Array(_REAL, 3, "C", readonly=True), *[_INT] * 6
+_MEASURE_TYPES = _INTS, _INTS, _INTS, _REAL[::1], _INT, _INT, _REAL[:, :, ::1]
 
 
 def _on_sample(formula: Callable[..., None]) -> Any:
@@ -144,10 +146,8 @@ def _build_measure(key: str) -> Kernel:
 
 
 def advance_kernel(variant: Variant) -> Kernel:
-    steps = types.Array(_REAL, 3, "C", readonly=True)
-    return compiled(_build_advance, variant, (_INTS, _INTS, steps, *[_INT] * 6))
+    return compiled(_build_advance, variant, _ADVANCE_TYPES)
 
 
 def measure_kernel(variant: Variant) -> Kernel:
-    arguments = _INTS, _INTS, _INTS, _REAL[::1], _INT, _INT, _REAL[:, :, ::1]
-    return compiled(_build_measure, variant, arguments)
+    return compiled(_build_measure, variant, _MEASURE_TYPES)
