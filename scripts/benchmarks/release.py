@@ -29,6 +29,13 @@ ROOT, RELEASE = Path(__file__).parents[2], "8e20357"
 PICTURES = "astronaut", "coffee", "chelsea", "rocket"
 _WORK = tempfile.TemporaryDirectory()
 WORK = Path(_WORK.name)
+# A child's peak memory starts from its parent's, so a small process stands between.
+MEASURED_CHILD = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 TIMED_CALL = """
 import json, sys, time, numpy, tvrecon
 image, options, times = numpy.load("in.npy"), json.loads(sys.argv[1]), []
@@ -53,16 +60,15 @@ def release() -> Path:
 def run(source: Path, *arguments: object) -> tuple[float, int]:
     """The seconds and the peak memory of a new Python, with the package in ``source``."""
     shutil.rmtree(WORK / "out", ignore_errors=True)
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)],
+    done = subprocess.run(
+        [sys.executable, "-c", MEASURED_CHILD, sys.executable, *map(str, arguments)],
         cwd=WORK,
         env=os.environ | {"PYTHONPATH": str(source)},
-        stderr=subprocess.DEVNULL,
+        check=True,
+        capture_output=True,
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, arguments
-    return time.perf_counter() - started, 1024 * usage.ru_maxrss
+    seconds, kibibytes = done.stdout.split()[-2:]
+    return float(seconds), 1024 * int(kibibytes)
 
 
 def both(folder: Path, repeats: int) -> np.ndarray:

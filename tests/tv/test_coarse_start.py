@@ -50,3 +50,15 @@ def test_the_implicit_gradient_is_as_good():
     loss(weight).backward()
     slope = (loss(0.603, tol=1e-5) - loss(0.597, tol=1e-5)) / 0.006
     assert float(weight.grad) == pytest.approx(float(slope), rel=0.05)
+
+
+@pytest.mark.parametrize("shape", [(1, 101, 120), (2, 96, 97), (1, 7, 100, 99), (1, 97, 5, 100)])
+@pytest.mark.parametrize("strip", [1, 3000])
+def test_the_start_does_not_depend_on_the_strips_that_it_is_written_in(shape, strip, monkeypatch):
+    image = blocks(shape)
+    whole = denoise(image, 1.0, channel_axis=0, tol=0.02, threads=1)
+    monkeypatch.setattr(coarse, "_STRIP", strip)
+    strips, write = [], coarse._spread_block
+    monkeypatch.setattr(coarse, "_spread_block", lambda *a: strips.append(write(*a)))
+    assert np.array_equal(denoise(image, 1.0, channel_axis=0, tol=0.02, threads=2), whole)
+    assert len(strips) > 4

@@ -88,15 +88,18 @@ def _start_from_coarse(
     small = coarse.coarser(iteration.task.select(samples))
     v, w, *_ = _solve(small, settings, facts.select(samples), rough.select(samples))
     del small
-    _spread(iteration, samples, w, iteration.w)
+    threads = settings.threads_for(iteration.v)
+    _spread(iteration, samples, w, iteration.w, threads)
     del w  # Memory is at its peak when the fine v is written.
-    _spread(iteration, samples, v, iteration.v)
+    _spread(iteration, samples, v, iteration.v, threads)
 
 
-def _spread(iteration: Iteration, samples: np.ndarray, small: Array, large: Array) -> None:
+def _spread(
+    iteration: Iteration, samples: np.ndarray, small: Array, large: Array, threads: int
+) -> None:
     for places, some in _batches(iteration, samples):
         part = large[some]
-        coarse.spread(iteration.task, small[places], part)
+        coarse.spread(iteration.task, small[places], part, threads)
         if not isinstance(some, slice):
             large[some] = part
 

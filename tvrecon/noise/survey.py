@@ -72,8 +72,10 @@ class Survey:
     @property
     def span(self) -> float:
         """The `usual_range` of the live values."""
-        values = self.values if self.live.all() else self.values.swapaxes(0, 1)[:, self.live[:, 0]]
-        return usual_range(values)
+        if self.live.all():
+            return usual_range(self.values)
+        channels = self.values.swapaxes(0, 1).reshape(self.values.shape[1], -1)
+        return usual_range(channels.compress(self.live.ravel(), 1))
 
 
 def usual_range(values: np.ndarray) -> float:

@@ -7,17 +7,20 @@ coarser grid. Only the start changes: the proof is that of the full problem.
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from tvrecon._util.arrays import Array, namespace
+from tvrecon._util.arrays import Array, is_tensor, namespace
+from tvrecon._util.resources import run_on_threads
 from tvrecon.tv.statistics import means
 from tvrecon.tv.task import Task
 
 FIRST_STEP = 4  # The schedule's earlier steps are so long that they would undo the start.
 _SHORTEST_SIDE = 48  # in pixels. A shorter axis is crossed in a few checks anyway.
 _LEAST_REACH = 2.0  # the weight over a typical difference. Below it a plain start is as quick.
+_STRIP = 2**19  # fine values that are written at a time, and stay in the cache for all passes
 _SAMPLED_LINES = 16  # on which that difference is measured
 
 
@@ -60,10 +63,32 @@ def coarser(task: Task) -> Task:
     return replace(task.converted(block_means), model=replace(task.model, spacing=spacing))
 
 
-def spread(task: Task, coarse: Array, fine: Array) -> None:
+def spread(task: Task, coarse: Array, fine: Array, threads: int = 1) -> None:
     """Write a batch's coarse v or w over the fine one. A dual keeps its divergence."""
-    axes, space = _halved_axes(task), range(-len(task.model.spacing), 0)
+    axes, first = _halved_axes(task), -len(task.model.spacing)
     flux_axes = axes if fine.ndim > task.data.ndim else []
+    size, step = coarse.shape[first], 1 + (first in axes)
+    rows = size if is_tensor(fine) else max(1, _STRIP * size // fine.size)
+    tops = iter(range(0, size, rows))
+
+    def spread_strips(_: int) -> None:
+        for top in tops:
+            source = coarse[_along(first, slice(top, top + rows))]
+            target = fine[_along(first, slice(step * top, step * (top + rows)))]
+            _spread_block(source, target, range(first, 0), axes, flux_axes)
+
+    run_on_threads(spread_strips, min(threads, math.ceil(size / rows)))
+    if first in flux_axes and rows < size:  # A strip's first edges lack the half from above.
+        flux, height = fine[:, :, first], step * rows
+        above = flux[_along(first, slice(height - 1, -1, height))]
+        flux[_along(first, slice(height, None, height))] += above / 2
+    for axis in flux_axes:
+        fine[:, :, axis][_along(axis, slice(-1, None))] = 0
+
+
+def _spread_block(
+    coarse: Array, fine: Array, space: range, axes: list[int], flux_axes: list[int]
+) -> None:
     for offsets in itertools.product(*((0, 1) if axis in axes else (0,) for axis in space)):
         steps = zip(offsets, space, strict=True)
         cells = fine[(..., *(slice(k, None, 1 + (axis in axes)) for k, axis in steps))]
@@ -73,5 +98,3 @@ def spread(task: Task, coarse: Array, fine: Array) -> None:
                 flux = cells[:, :, axis]
                 flux[_along(axis, slice(1, None))] += covered[:, :, axis][_along(axis, slice(-1))]
                 flux /= 2
-    for axis in flux_axes:
-        fine[:, :, axis][_along(axis, slice(-1, None))] = 0
