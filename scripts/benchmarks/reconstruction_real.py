@@ -28,7 +28,8 @@ from tvrecon.operators import Blur, FourierSampling, Matrix
 
 REAL = Path(os.environ.get("TVRECON_REAL", "data/real"))
 ACCURACY = 1e-3
-_SHIFT, _MARGIN = 4, 15  # pixels by which a shaken picture may be off, and that are not scored
+# Pixels by which a shaken picture may be off (the second is 5), and that a kernel reaches besides.
+_SHIFT, _MARGIN = 6, 20
 _RL_COUNTS = 10, 15, 20, 30, 45, 70
 _SIGPY_DUAL_STEPS = 1, 0.3, 0.1, 0.03  # the first is its default
 _SIRT_COUNTS = 25, 50, 100, 200, 400

@@ -37,7 +37,7 @@ _INDISPENSABLE, _INDISPENSABLE_IN_K_SPACE = 30.0, 2.0
 _FIRST, _FIRST_IF_SCALE_FREE = 0.15, 0.3  # for a squared error, and for a term of degree one
 _FACTOR = 2.5  # between weights. Less takes more of them; more makes the parabola a worse fit.
 _LEVELS = range(-12, 6)  # the powers of that factor that may be tried
-_RTOL, _LIMIT = 3e-3, 150  # for each weight. Its error settles long before its objective.
+_RTOL, _LIMIT = 2e-2, 150  # for each weight. Its error settles long before its objective.
 _TIE = 0.008  # the share by which the error has to fall for a smaller weight to be worth it
 # The levels by which the weight is raised, at most, and the share of its own data that a fit must
 # follow to get them. Fitted to photographs with measured kernels; exact ones lose a little.
