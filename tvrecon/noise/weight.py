@@ -48,11 +48,6 @@ def noise_of(survey: Survey, sigma: float | None = None, opponent: bool | None =
     return estimate(survey, opponent).scaled(survey.unit, survey.origin)
 
 
-def noise_level(image: np.ndarray) -> float:
-    """The RMS noise in (channels, *space)."""
-    return noise_of(Survey.of(image)).sigma
-
-
 def is_filtered(noise: Noise) -> bool:
     """Whether a camera's own filter, or JPEG, has been at it."""
     luma, *chroma = (channel.sigma**2 * channel.power_at(_FINE) for channel in noise.channels)
