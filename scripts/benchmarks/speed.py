@@ -1,20 +1,15 @@
 """Denoising in float32: the time to a given RMS distance from the exact minimiser."""
 
-import subprocess
-import sys
-import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from benchmarks import measuring
 from benchmarks.denoisers import DENOISERS, exact, ours
 from benchmarks.measuring import against, duration, least_time, print_table, rms, time_to
 from matplotlib.figure import Figure
-from PIL import Image
 from skimage.restoration import denoise_tv_chambolle
 
 import tvrecon
@@ -50,7 +45,7 @@ def _race() -> Iterator[list[str]]:
         ("grey 512², weight 0.5", boat, 0.5, 1e-3),
         ("colour 512²", colour, 0.1, 1e-3),
         ("volume 128³", volume, 0.1, 1e-3),
-        *((f"grey {side}²", partial(boat, side), 0.1, 1e-3) for side in (128, 2048, 4096)),
+        *((f"grey {side}²", partial(boat, side), 0.1, 1e-3) for side in (128, 2048)),
     ]
     guesses: dict[str, int] = {}
     for label, make, weight, target in cases:
@@ -123,25 +118,6 @@ def memory() -> None:
     )
 
 
-def startup() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        Image.fromarray((boat()[0].clip(0, 1) * 255).astype(np.uint8)).save(Path(folder, "in.png"))
-        commands = {
-            'python -c "import torch"': [sys.executable, "-c", "import torch"],
-            "tvrecon --help": None,
-            "tvrecon denoise in.png out.png --overwrite": None,
-        }
-        times = {}
-        for text, words in commands.items():
-            run = partial(
-                subprocess.run, words or text.split(), cwd=folder, check=True, capture_output=True
-            )
-            times[text] = least_time(run, repeats=6)
-    first = next(iter(times.values()))
-    rows = ([f"`{text}`", duration(t), f"{t / first:.2f}"] for text, t in times.items())
-    print_table(["Command", "Time", "Ratio"], rows)
-
-
 def plot() -> None:
     image, figure = boat(), Figure((7.5, 4), layout="constrained")
     reference, axes = exact(image, 0.1, 2e-6), figure.subplots()
@@ -164,4 +140,4 @@ def plot() -> None:
 
 if __name__ == "__main__":
     peers = "numba", "scikit-image", "deepinv", "pyproximal"
-    measuring.run_parts(peers, defaults, scaling, memory, startup, plot, race)
+    measuring.run_parts(peers, defaults, scaling, memory, plot, race)
