@@ -271,3 +271,28 @@ def test_large_solves_take_turns_on_all_cores_and_change_nothing(monkeypatch):
     assert seen == [(1, 2)] * 4
     for name in names_in("in"):
         assert Path("in-turns", name).read_bytes() == Path("at-once", name).read_bytes()
+
+
+def test_a_resumed_run_keeps_the_figures_in_its_report():
+    save("in/a.png", noisy(crop("camera", 48), 0.1))
+    first = reported("denoise", "in", "out")["a.png"]
+    again = reported("denoise", "in", "out")["a.png"]
+    assert again["status"] == "skipped" and again["weight"] == first["weight"] > 0
+    assert reported("denoise", "in", "out", "--strength", 2)["a.png"]["weight"] is None
+
+
+def test_a_folders_preview_passes_a_broken_file():
+    save("in/b.png", noisy(crop("camera", 48), 0.1))
+    Path("in/a.png").touch()
+    said = tvrecon("denoise", "in", "sheets", "--preview").stderr
+    assert "a.png: The file is empty" in said and names_in("sheets") == ["b-preview.png"]
+
+
+def test_one_weight_is_refused_for_files_in_different_units():
+    counts = np.random.default_rng(0).poisson(200 * crop("camera", 48))
+    Path("in").mkdir()
+    np.save("in/a.npy", counts.astype("u2"))
+    np.save("in/b.npy", counts.astype("f4"))
+    assert "different units" in tvrecon("denoise", "in", "out", "--same-weight", status=2).stderr
+    np.save("in/b.npy", counts.astype("f4") / 65535)
+    tvrecon("denoise", "in", "out", "--same-weight")

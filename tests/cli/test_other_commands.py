@@ -120,3 +120,23 @@ def test_what_would_surprise_is_said(rng):
     assert "video" in tvrecon("denoise", "motion.jpg", "out").stderr
     assert "original itself" in tvrecon("denoise", ".", ".").stderr
     assert "512M" in tvrecon("denoise", ".", "out", "--memory", 512, status=2).stderr
+
+
+def test_likely_mistakes_are_named():
+    spot = np.exp(-(((np.indices((11, 11)) - 5) / 2) ** 2).sum(0))
+    save("in.png", crop("camera", 32))
+    save("spot.png", spot)
+    save("dark.png", 1 - spot)
+    save("blank.png", np.zeros((32, 32)))
+
+    def said(*arguments, status=0):
+        return tvrecon(*arguments, "--overwrite", "--max-iter", 5, status=status).stderr
+
+    deblur = "deblur", "--weight", 0.01, "--psf"
+    assert "Invert it" in said(*deblur, "dark.png", "in.png", "out.png")
+    assert "swapped" in said(*deblur, "in.png", "spot.png", "out.png")
+    assert "PSF" not in said(*deblur, "spot.png", "in.png", "out.png")
+    in_levels = "--bounds", 10, 200
+    assert "10/255 200/255" in said(*deblur, "spot.png", "in.png", "out.png", *in_levels, status=1)
+    assert "No pixel is missing" in said("inpaint", "in.png", "out.png", "--mask", "blank.png")
+    assert "255/255" in tvrecon("evaluate", "in.png", "blank.png", "--data-range", 255).stderr

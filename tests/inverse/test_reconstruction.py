@@ -229,3 +229,46 @@ def test_denoising_reaches_the_optimum_for_other_noise(noise):
     counts = np.random.default_rng(0).poisson(3 * blocks(SHAPE, 0)).astype(float)
     result = denoise(counts, 0.6, noise=noise, tol=2e-5)
     assert abs(excess(Blur([[1.0]]), counts, result, 0.6, noise=noise)) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["one coil", "coils", "mask after blur"])
+def test_values_that_the_operator_does_not_measure_change_nothing(name):
+    image, known = crop("camera", 32), np.random.default_rng(1).random((32, 32)) < 0.4
+    coils = np.exp(1j * np.arange(3)[:, None, None] * np.indices(known.shape)[0] / 9)
+    operator = {
+        "one coil": FourierSampling(known),
+        "coils": FourierSampling(known, coils),
+        "mask after blur": Mask(known) @ Blur.gaussian(1.0),
+    }[name]
+    measured = operator(image)
+    expected = reconstruct(measured, operator, 0.003)
+    assert_allclose(reconstruct(measured + 50.0 * ~known, operator, 0.003), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["masks", "kernels"])
+def test_slices_of_a_volume_may_each_have_their_own_operator(kind):
+    rng, volume = np.random.default_rng(0), blocks((4, 12, 12))
+    masks = (rng.random((4, 1, 12)) < 0.4) | (np.arange(12) == 6)
+    operator = (
+        FourierSampling(masks)
+        if kind == "masks"
+        else Blur(rng.random((4, 3, 3)) ** 4, "circular", ndim=2)
+    )
+    measured, options = operator(volume), {"bounds": (None, None), "rtol": 1e-6}
+    opaque = Linear(operator, adjoint=operator.adjoint)  # no formula for its spectrum
+    expected = reconstruct(measured, opaque, 0.02, **options)
+    assert rms(reconstruct(measured, operator, 0.02, **options), expected) < 1e-3
+
+
+def test_mistakes_with_masks_and_coils():
+    image, scanner = blocks(SHAPE), FourierSampling(KNOWN, COILS)
+    with pytest.raises(InputError, match="coils are no channels"):
+        reconstruct(scanner(image), scanner, 0.01, channel_axis=0)
+    with pytest.warns(UserWarning, match="taken as a matrix"):
+        reconstruct(image[:, 0], KNOWN, 0.01)
+    assert_allclose(Mask(255 * KNOWN.astype("u1"))(image), image * KNOWN)
+    assert_allclose(Mask(KNOWN.astype("u1"))(image), image * KNOWN)
+
+    in_pairs = FourierSampling(KNOWN[..., None], np.stack([COILS.real, COILS.imag], -1))
+    results = (reconstruct(scanner(image), each, 0.01, rtol=1e-6) for each in (scanner, in_pairs))
+    assert_allclose(*results, atol=1e-3)

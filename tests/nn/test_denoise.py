@@ -250,3 +250,8 @@ def test_it_prints_the_settings_that_are_not_the_defaults():
     assert repr(TVDenoise(0.2, iterations=5, bounds=(0, 1))) == (
         "TVDenoise(weight=0.2, learnable=False, gradient='implicit', iterations=5, bounds=(0, 1))"
     )
+
+
+def test_a_parameter_that_would_not_be_trained_is_named():
+    with pytest.warns(UserWarning, match="learnable=True"):
+        TVDenoise(torch.nn.Parameter(torch.tensor(0.1)))

@@ -79,3 +79,13 @@ def test_missing_pixels_start_at_the_mean_of_the_known():
     known = randn(12, 12) > 0
     result = UnrolledABPD(Mask(known), (1, 12, 12), 1, 0.01)(0.7 * known[None, None])
     torch.testing.assert_close(result, torch.full_like(result, 0.7))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_halved_network_with_a_prox(dtype):
+    torch.manual_seed(0)
+    net = UnrolledABPD(Blur.gaussian(0.7), (1, 8, 8), 3, 0.05, prox=nn.Conv2d(1, 1, 1))
+    expected = net(CLEAN.float())
+    result = net.to(dtype)(CLEAN.to(dtype))
+    assert result.dtype == dtype
+    assert_close(result.float(), expected, atol=0.03, rtol=0.03)

@@ -31,8 +31,9 @@ def require_number(name: str, value: Any, *, positive: bool = False) -> None:
     """Accept None, or a finite number that is not negative."""
     is_number = isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
     if value is not None and not (is_number and (value > 0 or not positive)):
+        given = f"a {type(value).__name__}" if is_tensor(value) else f"{value!r:.40}"
         raise InputError(
-            f"{name} must be a finite number {'>' if positive else '>='} 0, not {value!r:.40}."
+            f"{name} must be a finite number {'>' if positive else '>='} 0, not {given}."
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -36,7 +37,7 @@ from tvrecon.inverse.solving import solve_reconstruction
 from tvrecon.inverse.spectra import Spectrum, spectrum_of
 from tvrecon.inverse.weight import choose_weight
 from tvrecon.operators.base import LinearOperator
-from tvrecon.operators.sampling import Mask
+from tvrecon.operators.sampling import FourierSampling, Mask
 from tvrecon.operators.wrappers import as_operator, is_physics
 from tvrecon.tv.data_terms import DATA_TERMS
 from tvrecon.tv.layout import Layout, named_axes
@@ -183,6 +184,12 @@ def reconstruct(
             "and give tvrecon.operators.Linear a function that does the same."
         )
     measurement = checks.as_array(measurement, "measurement", complex_ok=True)
+    if isinstance(operator, np.ndarray | Tensor) and dtype_name(operator) == "bool":
+        warnings.warn(
+            "The operator is an array of bools, and is taken as a matrix. If it is a mask, give "
+            "tvrecon.operators.Mask(mask).",
+            stacklevel=2,
+        )
     if is_physics(operator):
         if batch_axis not in (None, 0) or channel_axis not in (None, 1):
             raise InputError(
@@ -277,6 +284,8 @@ class Request:
                 data = data.movedim(axes, front).where(known, 0).movedim(front, axes)
         checks.require_finite(data, "measurement")
         data = data.movedim(axes, front)
+        if isinstance(operator, FourierSampling) and operator.real_pairs and data.is_complex():
+            data = torch.view_as_real(data.resolve_conj())
 
         try:
             with torch.no_grad():
@@ -289,6 +298,11 @@ class Request:
                     "The operator does not keep the batch axis. For deepinv's physics give the "
                     "measurement one, as in y[None, None]. Otherwise leave out batch_axis."
                 )
+            if isinstance(operator, FourierSampling) and unknown.ndim < len(axes) + operator.ndim:
+                raise InputError(
+                    "The coils are no channels, since they all see one image. Give k-space and "
+                    "the maps as (coils, rows, columns), and leave out channel_axis."
+                )
             layout = Layout(
                 unknown.movedim(front, axes).shape,
                 self.channel_axis,
@@ -296,6 +310,7 @@ class Request:
                 self.channels,
             )
             normalised = _normalised(operator, unknown, layout, data, split=split)
+            data = normalised.measured_part(data, unknown)
         except TVReconError:
             raise
         except (RuntimeError, ValueError, IndexError, TypeError) as error:

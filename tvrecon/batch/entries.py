@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -96,9 +97,19 @@ def all_failed(work: Work, error: BaseException) -> list[Entry]:
 
 
 def write_report(path: Path, settings: dict[str, Any], entries: list[Entry]) -> None:
-    report = {
-        "version": REPORT_VERSION,
-        "settings": settings,
-        "files": [e.as_json() for e in entries],
-    }
+    settings = json.loads(json.dumps(settings, default=str))
+    earlier, files = _earlier_entries(path, settings), [entry.as_json() for entry in entries]
+    for index, file in enumerate(files):
+        if file["status"] == "skipped":
+            known = earlier.get((file["input"], file["output"]), {})
+            files[index] = file | known | {name: file[name] for name in ("status", "message")}
+    report = {"version": REPORT_VERSION, "settings": settings, "files": files}
     write_text(path, json.dumps(report, indent=2, default=str) + "\n")
+
+
+def _earlier_entries(path: Path, settings: dict[str, Any]) -> dict[tuple, dict[str, Any]]:
+    """Those of the run that this one resumes, whose figures would otherwise be lost."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        if path.is_file() and (report := json.loads(path.read_bytes()))["settings"] == settings:
+            return {(file["input"], file["output"]): file for file in report["files"]}
+    return {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -151,14 +152,16 @@ def noise_figure(findings: list[Finding]) -> Any:
 
     from tvrecon.evaluation.sheets import literal
 
-    figure = Figure((10, 4), layout="constrained")
+    figure = Figure((12, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
-    for label, noise, _, top in findings:
+    for number, (label, noise, _, top) in enumerate(findings):
+        dashes = itertools.cycle(["-", "--", ":", "-."])  # A file has a colour, a channel a dash.
         for name, channel in zip(channel_names(noise), noise.channels, strict=True):
+            look = {"color": f"C{number}", "linestyle": next(dashes)}
             text = literal(f" {label}, {name}" if len(noise.channels) > 1 else f" {label}")
             at = np.linspace(channel.brightness[0], channel.brightness[-1], 200)
-            left.plot(top * at, top * np.sqrt(channel.variance_at(at)), label=text)
-            right.semilogy(BAND_FREQUENCIES, channel.power_at(BAND_FREQUENCIES), ".-")
+            left.plot(top * at, top * np.sqrt(channel.variance_at(at)), label=text, **look)
+            right.semilogy(BAND_FREQUENCIES, channel.power_at(BAND_FREQUENCIES), marker=".", **look)
     left.set(
         xlabel="Brightness, in the file's values",
         ylabel="Standard deviation",
@@ -169,5 +172,5 @@ def noise_figure(findings: list[Finding]) -> Any:
         xlabel="Cycles per pixel", ylabel="Power over its mean", title="Spectrum (flat is white)"
     )
     right.set_ylim(min(right.get_ylim()[0], 0.1), max(right.get_ylim()[1], 10))
-    left.legend(fontsize=8)
+    figure.legend(loc="outside right upper", fontsize=8, frameon=False)
     return figure

@@ -78,7 +78,9 @@ def preview_sheet(source: Path, operation: Denoise, means: Means) -> bytes:
     low, high = (0, 1) if picture.pixels.dtype == np.uint8 else np.percentile(known, (0.5, 99.5))
     spread = 6 * float(np.nan_to_num(before - shown(results[-1])).std()) or 1.0
     flags = [f"--weight {np.mean(weight) * k:.3g}" for k in STRENGTHS]
-    if is_automatic:
+    if is_automatic and operation.refine:  # A weight would not steer the second filter.
+        flags = [f"--strength {k:g}" for k in STRENGTHS]
+    elif is_automatic:
         flags = [f"--strength {k:g}  or  {flag}" for k, flag in zip(STRENGTHS, flags, strict=True)]
     blank: Panel = "", np.ones_like(before)
     sheet: list[list[Panel]] = []

@@ -47,6 +47,9 @@ class Psf:
             if values.size == math.prod(values.shape[-2:])
             else values
         )
+        corners = values[np.ix_(*([0, -1],) * values.ndim)]
+        if min(values.shape) >= _LEAST_SIDE and values.min() < values.max() / 2 < corners.min():
+            notes.append("The PSF is dark on a bright ground, which ruins the result. Invert it.")
         level, noise = _background(values)
         if level:
             notes.append(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tvrecon._util.arrays import Array, as_float, to_numpy
+from tvrecon._util.arrays import Array, as_float, full_scale, to_numpy
 from tvrecon._util.checks import box
 from tvrecon.api.reconstruction import Request
 from tvrecon.api.report import Report
@@ -28,6 +29,7 @@ _LEAST_NOISE = 0.005  # of the image's spread: no blur is known better than that
 _LOSSY_NOISE = 0.035  # Compression leaves errors that neighbours share, and so predict too well.
 _LEAST_BITS, _LEAST_SATURATED = 8, 4  # of a camera; and the pixels that show its largest value
 _NOTED_SATURATION = 0.01  # the share of saturated pixels from which the user is told
+_SWAPPED = 4  # times the image's pixels: a PSF with more is more likely the image
 _FILLING_WEIGHT = 0.01  # of the image's spread
 
 
@@ -89,6 +91,13 @@ class Deblur(Restoration):
 
     def check(self, picture: Picture) -> None:
         check_sigma(self.sigma, picture)
+        (low, high), top = box(self.bounds), full_scale(picture.pixels.dtype)
+        if top > 1 and low >= 1:
+            raise InputError(
+                f"--bounds are in units where white is 1, so {low:g} would make all of this image "
+                f"white. For its own levels write --bounds {low:g}/{top} {high:g}"
+                + (f"/{top}." if math.isfinite(high) else ".")
+            )
 
     def apply(self, data: Array, arrangement: Arrangement, threads: int | None) -> Outcome:
         saturated, data = _saturated(data), as_float(data)
@@ -107,7 +116,7 @@ class Deblur(Restoration):
             report = replace(report, sigma=np.full(len(data), self.sigma))
         margins = (np.array(result.shape) - data.shape) // 2
         inside = tuple(slice(k, k + size) for k, size in zip(margins, data.shape, strict=True))
-        return Outcome(result[inside], report, psf.notes + _remarks(blur, saturated))
+        return Outcome(result[inside], report, psf.notes + _remarks(blur, data, saturated))
 
 
 def _weights_by_rule(
@@ -131,8 +140,10 @@ def _saturated(pixels: np.ndarray) -> np.ndarray | None:
     return at_top if is_camera_limit or top == np.iinfo(pixels.dtype).max else None
 
 
-def _remarks(blur: Blur, saturated: np.ndarray | None) -> tuple[str, ...]:
+def _remarks(blur: Blur, data: np.ndarray, saturated: np.ndarray | None) -> tuple[str, ...]:
     notes = []
+    if blur.kernel.numel() > _SWAPPED * data[0, 0].size:
+        notes.append("The PSF is much larger than the image. Check that they are not swapped.")
     if blur.boundary == "circular":
         notes.append(
             "The PSF is about as large as the stack, so the stack was taken to repeat at its "
@@ -185,10 +196,10 @@ class Inpaint(Restoration):
                 "Every pixel is missing. In the mask, white is what gets filled in; see "
                 "--invert-mask."
             )
-        if known.all() and marked is None and self.weight is None:
-            return Outcome(
-                None, Report(np.zeros(1), np.zeros(1, int), np.ones(1, bool), None, "torch")
-            )
+        if known.all() and self.weight is None:
+            note = "No pixel is missing, so nothing changed. White in a --mask is filled in."
+            report = Report(np.zeros(1), np.zeros(1, int), np.ones(1, bool), None, "torch")
+            return Outcome(None, report, (note,))
         weight = self.weight
         if weight is None:
             weight = (

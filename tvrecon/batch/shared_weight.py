@@ -15,6 +15,7 @@ from tvrecon.errors import InputError
 from tvrecon.io.formats import read_picture
 
 _SAMPLED_FILES = 16
+_OTHER_UNITS = 50  # Two types whose weights are further apart than this factor differ in units.
 
 
 def with_shared_weight(jobs: list[Job], operation: Denoise, means: Means) -> Denoise:
@@ -24,6 +25,7 @@ def with_shared_weight(jobs: list[Job], operation: Denoise, means: Means) -> Den
     """
     candidates = [job.input for job in jobs if job.output is not None]
     allowance, rows, problem = Allowance(means.memory_size()), [], "there are no images"
+    by_type: dict[str, list[float]] = {}
     for index in spread_indices(len(candidates), _SAMPLED_FILES):
         try:
             with Claim(allowance, operation.working_copies) as claim:
@@ -33,11 +35,18 @@ def with_shared_weight(jobs: list[Job], operation: Denoise, means: Means) -> Den
         except (InputError, OSError) as error:  # The file will be named when its turn comes.
             problem = f"{candidates[index].name}: {error}"
             continue
+        by_type.setdefault(picture.pixels.dtype.name, []).append(float(report.weight.mean()))
         rows += list(
             report.weight[:, None] if report.channel_weights is None else report.channel_weights
         )
     if not rows:
         raise InputError(f"No weight could be chosen for the folder ({problem}). Give --weight.")
+    typical = [median for each in by_type.values() if (median := np.median(each)) > 0]
+    if typical and max(typical) > _OTHER_UNITS * min(typical):
+        raise InputError(
+            f"The files are {' and '.join(by_type)} in different units, so no one weight suits "
+            "them all. Put each type in a folder of its own, or leave out --same-weight."
+        )
     if len({len(row) for row in rows}) > 1 or len(rows[0]) == 1:
         weight: float | tuple[float, ...] = float(np.median([row.mean() for row in rows]))
     else:

@@ -7,7 +7,7 @@ import typer
 
 from tvrecon.cli import options
 from tvrecon.cli.terminal import say
-from tvrecon.errors import InputError
+from tvrecon.errors import InputError, explain
 
 if TYPE_CHECKING:
     from tvrecon.batch.means import Means
@@ -108,6 +108,7 @@ def denoise(
     shares_weight = same_weight and operation.weight == "auto" and (axes or not is_one_volume)
     if shares_weight and not all(job.status for job in plan.jobs):
         operation = with_shared_weight(plan.jobs, operation, means)
+    plan.settings["same_weight"] = same_weight
     run_plan(plan, operation, means, report)
 
 
@@ -118,18 +119,28 @@ def _preview(source: Path, target: Path, operation: "Denoise", means: "Means") -
 
     if not source.exists():
         raise InputError(f"{source} does not exist. Give an image to preview.")
-    if source.is_dir():
-        first = next(readable_images(source, recursive=True), None)
-        if first is None:
-            raise InputError(f"There is no image in {source} to preview.")
-        source = first
+    is_folder = source.is_dir()
+    for path in readable_images(source, recursive=True) if is_folder else [source]:
+        sheet_path = _preview_path(path, target, means.overwrite)
+        try:
+            sheet = preview_sheet(path, operation, means)
+        except (InputError, OSError) as error:
+            if not is_folder:
+                raise
+            say(f"{path}: {explain(error)}")
+            continue
+        with atomic_file(sheet_path) as file:
+            file.write(sheet)
+        say(f"Wrote a preview of {path.name} to {sheet_path}.")
+        return
+    raise InputError(f"There is no image in {source} to preview.")
+
+
+def _preview_path(source: Path, target: Path, overwrite: bool) -> Path:
     if target.is_dir() or not target.suffix:
         target = target / f"{source.stem}-preview.png"
     if target.suffix.lower() != ".png" or target.resolve() == source.resolve():
         raise InputError("The preview is a PNG of its own: give an OUTPUT such as preview.png.")
-    if target.exists() and not means.overwrite:
+    if target.exists() and not overwrite:
         raise InputError(f"{target} exists. Add --overwrite, or give another name.")
-    sheet = preview_sheet(source, operation, means)
-    with atomic_file(target) as file:
-        file.write(sheet)
-    say(f"Wrote a preview of {source.name} to {target}.")
+    return target

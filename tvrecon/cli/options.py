@@ -56,7 +56,8 @@ Report = Annotated[
 
 for_model = partial(typer.Option, rich_help_panel=MODEL)
 Weight = Annotated[
-    str, for_model(metavar="W|auto", help="More smooths more; in units where white is 1.")
+    str,
+    for_model(metavar="W|auto", help="More smooths more. Integers' white is 1; floats are as is."),
 ]
 Sigma = Annotated[
     str | None,

@@ -80,6 +80,8 @@ def _score(name: str, result: Path, reference: Path, data_range: float) -> Score
                 note = (
                     f"Its floats were taken to be in its reference's units, where 1 is {divisor}."
                 )
+            if (top := full_scale(second.pixels.dtype)) > 1 and data_range > 1:
+                note = f"White is 1. For levels, give --data-range {data_range:g}/{top}."
             channel_axis = next((second.axes.index(a) for a in "SC" if a in second.axes), None)
             ratios.append(psnr(images[0], images[1], data_range))
             if max(images[1].shape) >= 7:  # the side of SSIM's window

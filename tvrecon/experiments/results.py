@@ -55,6 +55,9 @@ class Results:
     def _index(self, columns: dict[str, Any]) -> int:
         if unknown := sorted(columns.keys() - self.rows[0].keys()):
             raise InputError(f"There is no column {unknown[0]!r} among {', '.join(self.rows[0])}.")
+        for name, value in columns.items():
+            if value not in (known := list(dict.fromkeys(row[name] for row in self.rows))):
+                raise InputError(f"No run has {name}={value!r}. Some that do occur: {known[:8]}.")
         found = [k for k, row in enumerate(self.rows) if columns.items() <= row.items()]
         if len(found) != 1:
             raise InputError(

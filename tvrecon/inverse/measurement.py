@@ -8,7 +8,7 @@ from torch import Tensor
 from tvrecon.errors import InputError
 from tvrecon.functions.base import Number
 from tvrecon.operators.base import LinearOperator
-from tvrecon.operators.norms import check_adjoint, check_samples_stay_apart
+from tvrecon.operators.norms import check_adjoint, check_samples_stay_apart, random_like
 
 
 class NormalisedOperator(LinearOperator):
@@ -51,6 +51,21 @@ class NormalisedOperator(LinearOperator):
             raise InputError(
                 "The operator is zero, so the measurement says nothing. Check its mask."
             )
+
+    def measured_part(self, measurement: Tensor, unknown: Tensor) -> Tensor:
+        """With zeros where the operator gives zero for every image, as outside a mask.
+
+        Values there change no minimiser, but their squares would swell the objective, against
+        which the stopping test measures.
+        """
+        is_measured = torch.zeros_like(measurement, dtype=torch.bool)
+        for seed in range(2):  # One product in millions is zero by chance.
+            response = self.operator.apply(random_like(unknown, seed))
+            is_measured = is_measured | (response != 0)
+            # A mask that is learned needs the values under its zeros.
+            if response.requires_grad or bool(is_measured.all()):
+                return measurement
+        return measurement.where(is_measured, 0)
 
     def to_real(self, x: Tensor) -> Tensor:
         x = x.reshape(self.shape)

@@ -94,22 +94,23 @@ class _Formulas:
         return Spectrum(Basis(self._fast(space)), gain, is_exact=isinstance(operator, Identity))
 
     def _arranged(self, gains: Tensor, ndim: int, *, cosines: bool) -> Spectrum | None:
-        """From gains on the operator's last axes. None if those are not all in space."""
-        samples, channels, *space = self.shape
+        """From gains on the operator's last axes. None if those are not all in space.
+
+        It is exact if the gains were, and one filter could take them all as they are.
+        """
+        samples, _, *space = self.shape
         own = [size for size in gains.shape[-ndim:] if size > 1]  # A layout drops the others.
         if len(own) > sum(size > 1 for size in space):
             return None
         grid = (*space[: len(space) - len(own)], *own)
         if gains.shape[:-ndim].numel() == 1:
-            return Spectrum(Basis(grid, cosines), gains.reshape(own).expand(grid))
+            return Spectrum(Basis(grid, cosines), gains.reshape(own).expand(grid), is_exact=True)
         gains = gains.expand(*self.x.shape[:-ndim], *gains.shape[-ndim:])
-        gains = gains.reshape(samples, channels, *grid)
-        # One filter serves all of a sample's channels, and whatever unknowns a regulariser adds.
-        return Spectrum(Basis(grid, cosines), gains.amax(1, keepdim=True))
-
-    def _exact(self, found: Spectrum | None, parameter: Tensor, ndim: int) -> Spectrum | None:
-        is_shared = parameter.shape[:-ndim].numel() == 1 or self.shape[1] == 1
-        return found and replace(found, is_exact=is_shared)
+        # One filter serves all of a sample's channels, the slices that the operator takes apart,
+        # and whatever unknowns a regulariser adds.
+        gains = gains.reshape(samples, -1, *[1] * (len(grid) - len(own)), *own)
+        largest = gains.amax(1, keepdim=True).expand(samples, 1, *grid)
+        return Spectrum(Basis(grid, cosines), largest, is_exact=gains.shape[1] == 1)
 
     def _of_sampling(self, operator: FourierSampling) -> Spectrum | None:
         if operator.coils is not None:
@@ -120,17 +121,17 @@ class _Formulas:
         gains = torch.fft.ifftshift(gains, axes) if operator.centered else gains
         if not x.is_complex():  # A real image has the same power at opposite frequencies.
             gains = (gains + opposite(gains, axes)) / 2
-        found = self._exact(self._arranged(gains, ndim, cosines=False), mask, ndim)
+        found = self._arranged(gains, ndim, cosines=False)
         return found and replace(found, basis=replace(found.basis, is_complex=x.is_complex()))
 
     def _of_blur(self, operator: Blur) -> Spectrum | None:
         kernel, ndim = matching(operator.kernel, self.x), operator.ndim
         sizes = tuple(self.x.shape[-ndim:])
         if operator.boundary == "valid":  # a part of a circular blur on any grid that holds x
-            return self._arranged(_power(kernel, self._fast(sizes)), ndim, cosines=False)
+            found = self._arranged(_power(kernel, self._fast(sizes)), ndim, cosines=False)
+            return found and replace(found, is_exact=False)
         if operator.boundary == "circular":
-            found = self._arranged(_power(kernel, sizes), ndim, cosines=False)
-            return self._exact(found, kernel, ndim)
+            return self._arranged(_power(kernel, sizes), ndim, cosines=False)
         # The mirrored image repeats at twice its size. Blurring all of that blurs the image once
         # with each mirror image of the kernel, so the sum of their powers is enough for any one.
         gains, is_symmetric = _power(kernel, tuple(2 * size for size in sizes)), True
@@ -139,7 +140,7 @@ class _Formulas:
                 gains, is_symmetric = gains + opposite(gains, (axis,)), False
             gains = gains.narrow(axis, 0, size)
         found = self._arranged(gains, ndim, cosines=True)
-        return self._exact(found, kernel, ndim) if is_symmetric else found
+        return found and replace(found, is_exact=found.is_exact and is_symmetric)
 
 
 def _power(kernel: Tensor, grid: tuple[int, ...]) -> Tensor:

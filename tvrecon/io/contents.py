@@ -61,7 +61,7 @@ def kind_of_note(note: str) -> str:
 def merged(notes: list[str]) -> str:
     """Notes of one kind, of several files, as one line."""
     if not notes[0].startswith(_LOSS):
-        return notes[0] + (" (Or much the same.)" if len(set(notes)) > 1 else "")
+        return notes[0] + (" (Likewise for the others.)" if len(set(notes)) > 1 else "")
     names = sorted({name for note in notes for name in note.partition(": ")[2][:-1].split(", ")})
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return f"{kind_of_note(notes[0])}: {', '.join(names[:_MOST_NAMED])}{more}."

@@ -13,7 +13,7 @@ from tvrecon.io.picture import Admit, Picture
 Kept = Iterable[Item | str]
 """A writer's answer: the items that it kept beyond its format's ``holds``, and any notes."""
 
-ENCODED_WITH_LOSS = "It was compressed with some loss, as this format is. --format png avoids that."
+ENCODED_WITH_LOSS = "Saving in this format loses a little. --format png avoids that."
 
 
 @dataclass(frozen=True)

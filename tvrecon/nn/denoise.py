@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -34,7 +35,8 @@ def require_batch(x: Tensor) -> None:
         )
         raise InputError(
             f"The input must be a tensor (B, C, H, W) or (B, C, D, H, W), not {found}. "
-            "For one image, add axes with x[None, None]."
+            "Add axes with x[None] to (C, H, W), or x[None, None] to (H, W). For a NumPy array, "
+            "use tvrecon.denoise."
         )
 
 
@@ -90,6 +92,8 @@ class TVDenoise(nn.Module):
         super().__init__()
         checks.require_choice("gradient", gradient, ("implicit", "unrolled"))
         checks.require_choice("channels", channels, CHANNEL_MODES)
+        if regularizer == "tgv":
+            raise InputError("A layer takes 'tv' or 'huber'. For 'tgv', call tvrecon.denoise.")
         checks.require_choice("A layer's regularizer", regularizer, ("tv", "huber"))
         TVModel.from_arguments((), bounds=bounds, regularizer=regularizer, huber_delta=huber_delta)
         checks.require_count("iterations", iterations, 0)
@@ -116,6 +120,12 @@ class TVDenoise(nn.Module):
             denoising_steps(1.0, 0, iterations or 0).tolist() if gradient == "unrolled" else []
         )
 
+        if isinstance(weight, nn.Parameter) and weight.requires_grad and not learnable:
+            warnings.warn(
+                "TVDenoise copies its weight, so this parameter will not be trained. Give "
+                "learnable=True, or pass the parameter in the call: layer(x, weight).",
+                stacklevel=2,
+            )
         initial = _initial_weight(weight, positive=learnable)
         if learnable:
             self.log_weight = nn.Parameter(initial.log())
@@ -139,6 +149,8 @@ class TVDenoise(nn.Module):
         """
         require_batch(x)
         weight = self.weight if weight is None else weight
+        if isinstance(weight, str):
+            raise InputError("A layer has no automatic weight. Give a number, or call denoise.")
         if isinstance(weight, int | float):
             checks.require_number("weight", weight)
         elif isinstance(weight, Tensor) and weight.ndim not in (0, 1, x.ndim):

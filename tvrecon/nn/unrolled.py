@@ -38,9 +38,15 @@ class _LearnedProx(Function):
     box: Box
 
     def prox(self, z: Tensor, step: Number) -> Tensor:
-        better = self.network(z)
+        # The steps are in float32 even where the network has been halved.
+        parameters = self.network.parameters() if isinstance(self.network, nn.Module) else ()
+        dtype = next((each.dtype for each in parameters), z.dtype)
+        better = self.network(z.to(dtype) if dtype in (torch.float16, torch.bfloat16) else z)
         if better.shape != z.shape:
-            raise InputError(f"prox must keep the shape {tuple(z.shape)}. Pad its convolutions.")
+            raise InputError(
+                f"prox must keep the shape {tuple(z.shape)}, but gives {tuple(better.shape)}. Pad "
+                "its convolutions, and end with as many channels: two for a complex image."
+            )
         return self.box.prox(better.to(z.dtype))
 
 
@@ -196,7 +202,8 @@ class UnrolledABPD(nn.Module):
         if len(shape) != axes + 2 or shape[1] != self.channel_count:
             raise InputError(
                 f"The measurement must be of a batch (B, {self.channel_count}, ...) with "
-                f"{axes + 2} axes. It gives images of shape {tuple(image.shape)}."
+                f"{axes + 2} axes. It gives images of shape {tuple(image.shape)}. The network's "
+                "shape is that of one image, without a batch axis."
             )
         is_complex = self.is_complex or (image.is_complex() and not self.stays_real)
         self._require_joint(is_complex)

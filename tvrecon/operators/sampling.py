@@ -16,6 +16,12 @@ from tvrecon.errors import InputError
 from tvrecon.operators.base import LinearOperator, described, largest_per_sample, matching
 from tvrecon.operators.held import copy_with
 
+_CURES = {
+    "mask": "Channels come before the spatial axes, unless reconstruct is given channel_axis. "
+    "Masks for a batch (B, C, H, W) are (B, 1, H, W).",
+    "coil map": "The coils come just before the spatial axes, in k-space and in the maps.",
+}
+
 
 def _is_finite(values: Tensor) -> bool:
     # An operator may be built at each step of a compiled model, whose values cannot be read.
@@ -26,6 +32,8 @@ def _weights(mask: Array, name: str) -> Tensor:
     weights = to_tensor(mask)
     if weights.is_complex() or not _is_finite(weights):
         raise InputError(f"The {name} must be real and finite: 1 or True where a value is known.")
+    if weights.dtype == torch.uint8:  # A mask that was read from a picture has 255 for "known".
+        return weights / torch.where((weights == 255).any(), 255.0, 1.0).float()
     return weights if weights.is_floating_point() else weights.float()
 
 
@@ -34,7 +42,7 @@ def _require_fit(parameter: Tensor, x: Tensor, name: str) -> None:
     if parameter.ndim > x.ndim or any([size not in (1, other) for size, other in pairs]):  # noqa: C419
         raise InputError(
             f"The {name} has shape {tuple(parameter.shape)}, which does not match the trailing "
-            f"axes of shape {tuple(x.shape)}. Put channels first, or give channel_axis."
+            f"axes of shape {tuple(x.shape)}. {_CURES[name]}"
         )
 
 
