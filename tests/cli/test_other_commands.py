@@ -140,3 +140,16 @@ def test_likely_mistakes_are_named():
     assert "10/255 200/255" in said(*deblur, "spot.png", "in.png", "out.png", *in_levels, status=1)
     assert "No pixel is missing" in said("inpaint", "in.png", "out.png", "--mask", "blank.png")
     assert "255/255" in tvrecon("evaluate", "in.png", "blank.png", "--data-range", 255).stderr
+
+
+def test_deblurring_names_a_weight_that_does_not_sharpen_a_cameras_grain():
+    clean, white = crop("astronaut", 128, color=True), np.random.default_rng(0).normal
+    grain = ndimage.gaussian_filter(white(0, 0.08, (128, 128, 1)), (0.9, 0.9, 0))
+    save("in.png", ndimage.gaussian_filter(clean, (1.5, 1.5, 0)) + grain)
+    said = tvrecon("deblur", "in.png", "auto.png", "--gaussian", 1.5).stderr
+    weight = said.partition("give --weight ")[2].split()[0].rstrip(".")
+    tvrecon("deblur", "in.png", "told.png", "--gaussian", 1.5, "--weight", weight)
+    before, auto, told = (
+        psnr(np.asarray(Image.open(f"{name}.png")), clean) for name in ("in", "auto", "told")
+    )
+    assert told > before > auto

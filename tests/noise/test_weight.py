@@ -198,3 +198,11 @@ def test_the_other_models(options, spoil, most):
         psnr(denoise(image, k * weight, tol=5e-3, **options) / unit, clean) for k in (1, 0.7, 1.4)
     ]
     assert ratios[0] > max(ratios) - most
+
+
+def test_the_edge_of_a_bright_ball_is_no_noise_of_the_mid_tones():
+    z, y, x = np.indices((8, 64, 64))
+    ball = 20 + 200.0 * ((y - 32) ** 2 + (x - 32) ** 2 + (3 * (z - 4)) ** 2 < 300)
+    counts = np.random.default_rng(0).poisson(ball).astype("f4")
+    report = denoise(counts, full_output=True)[1]
+    assert report.sigma == pytest.approx(np.sqrt(ball.mean()), rel=0.2)

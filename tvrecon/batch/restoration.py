@@ -22,6 +22,8 @@ from tvrecon.batch.operations import Operation, Outcome, check_sigma
 from tvrecon.batch.psf import Psf
 from tvrecon.errors import InputError
 from tvrecon.io.picture import Picture
+from tvrecon.noise.survey import Survey
+from tvrecon.noise.weight import is_filtered, noise_of
 from tvrecon.operators import Blur, LinearOperator, Mask
 from tvrecon.tv.data_terms import DATA_TERMS, GAUSSIAN
 
@@ -30,6 +32,9 @@ _LOSSY_NOISE = 0.035  # Compression leaves errors that neighbours share, and so 
 _LEAST_BITS, _LEAST_SATURATED = 8, 4  # of a camera; and the pixels that show its largest value
 _NOTED_SATURATION = 0.01  # the share of saturated pixels from which the user is told
 _SWAPPED = 4  # times the image's pixels: a PSF with more is more likely the image
+# Coarse noise counts with its power at this many cycles per pixel, which a blur lets through. On
+# high-ISO crops the best weight was about twice the rule's; it is named if that is thrice ours.
+_GRAIN_FREQUENCY, _GRAIN_FACTOR, _GRAIN_NOTED = 0.08, 2.0, 3.0
 _FILLING_WEIGHT = 0.01  # of the image's spread
 
 
@@ -116,7 +121,10 @@ class Deblur(Restoration):
             report = replace(report, sigma=np.full(len(data), self.sigma))
         margins = (np.array(result.shape) - data.shape) // 2
         inside = tuple(slice(k, k + size) for k, size in zip(margins, data.shape, strict=True))
-        return Outcome(result[inside], report, psf.notes + _remarks(blur, data, saturated))
+        notes = psf.notes + _remarks(blur, data, saturated)
+        if self.weight == "auto" and self.sigma is None and self.noise == GAUSSIAN.name:
+            notes += _on_grain(data, arrangement, psf, report)
+        return Outcome(result[inside], report, notes)
 
 
 def _weights_by_rule(
@@ -128,6 +136,19 @@ def _weights_by_rule(
     spreads[spreads == 0] = 1
     sigmas = np.maximum(sigma, least_share * spreads)
     return sigmas * np.sqrt(sigmas / spreads * np.linalg.norm(psf.values) * channels)
+
+
+def _on_grain(
+    data: np.ndarray, arrangement: Arrangement, psf: Psf, report: Report
+) -> tuple[str, ...]:
+    """A camera's coarse noise cannot be told from blurred texture, so the user has to look."""
+    if arrangement.channels != "rgb" or not is_filtered(noise := noise_of(Survey.of(data[0]))):
+        return ()
+    powers = [channel.sigma**2 * channel.power_at(_GRAIN_FREQUENCY) for channel in noise.channels]
+    rule = _weights_by_rule(data[:1], arrangement, psf, math.sqrt(np.mean(powers)), 0.0)
+    if (weight := _GRAIN_FACTOR * rule.item()) < _GRAIN_NOTED * np.max(report.weight):
+        return ()
+    return (f"It may have a camera's coarse noise. If it is grainy, give --weight {weight:.2g}.",)
 
 
 def _saturated(pixels: np.ndarray) -> np.ndarray | None:

@@ -19,9 +19,13 @@ def evaluate(
     ],
     recursive: options.Recursive = False,
     data_range: Annotated[
-        str,
-        typer.Option(metavar="R", help="The peak value, where white is 1: such as 4095/65535."),
-    ] = "1",
+        float,
+        typer.Option(
+            metavar="R",
+            parser=lambda text: options.number("--data-range", str(text)),
+            help="The peak value, where white is 1: such as 4095/65535.",
+        ),
+    ] = 1.0,
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write the figures here too.")
     ] = None,
@@ -37,11 +41,11 @@ def evaluate(
     from tvrecon.io.csv_table import csv_text
     from tvrecon.io.folders import is_image_name
 
-    if (peak := options.number("--data-range", data_range)) == 0:
+    if not data_range > 0:
         raise InputError(f"--data-range must be positive, not {data_range}.")
     if csv is not None and is_image_name(csv.name):
         raise InputError(f"--csv needs the name of a CSV file, not {csv}.")
-    scores = compare(results, references, recursive=recursive, data_range=peak)
+    scores = compare(results, references, recursive=recursive, data_range=data_range)
     rows = [(score.name, score.psnr, score.ssim) for score in scores if not score.problem]
     if csv is not None:
         write_text(csv, csv_text([("file", "psnr", "ssim"), *rows]))

@@ -37,6 +37,9 @@ _WHITE_SHARE, _LUMA_SHARE, _CHROMA_SHARE, _TYPICAL_SHARE = 0.3, 0.15, 0.8, 0.5
 _WHITE_RATIOS = 1.35, 2.2
 _TEXTURE_IN_HIGH = 0.3  # The high bands are this power of that ratio above the noise.
 _HUMP = 9.0  # the most that a tone curve lifts mid-tones above the line from dark to bright
+# Between flat areas every patch of a middle brightness holds a sharp edge, which is no hump. Its
+# low bands over its high ones are then more than this factor above those of the flat bins.
+_EDGE = 8.0
 _PLATEAU = 1.5, 1.4, 1.6  # the most that noise was seen to rise into each of the lowest bands
 _SHARPENING = 1.5  # the most that it rises from a band to the next higher one
 _MOST_CHROMA = 3.0  # over luminance, at the lowest band, where a sensor's channels are independent
@@ -107,7 +110,9 @@ def _estimate(values: np.ndarray, live: np.ndarray, span: float) -> tuple[Channe
         knots, variances = flat.brightness[is_clear], variances[:, is_clear]
         along = (knots - knots[0]) / (np.ptp(knots) or 1)
         chord = variances[:, :1] * (1 - along) + variances[:, -1:] * along
-        variances = np.minimum(variances, _HUMP * chord)
+        steepness = flat.over(_LOW)[0] / high[0]
+        has_edge = steepness[is_clear] > _EDGE * max(flat.low(steepness), 1)
+        variances = np.minimum(variances, np.where(has_edge, 1, _HUMP) * chord)
         spectra = np.empty((len(variances), 0))
     else:
         knots, variances, spectra = _correlated(ranking, span)
