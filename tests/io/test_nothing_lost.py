@@ -17,6 +17,7 @@ from PIL import Image, PngImagePlugin
 from tests.io.support import add_chunks, exiftool, levels, notes_of, png_chunk
 from tests.io.test_formats import PROFILE
 from tests.support.commands import ROOT, tvrecon
+from tvrecon.io.file_format import ENCODED_WITH_LOSS
 from tvrecon.io.formats import FORMATS
 
 SIDES = st.integers(1, 19)
@@ -159,7 +160,8 @@ def test_any_picture_in_any_format_is_the_same_or_has_a_note(source, target, mod
     if "dpi" in options:
         assert (info.get("dpi") == pytest.approx((254, 127), 1e-3)) != ("resolution" in notes)
     before, after = read_back(f"a.{source}"), read_back(f"b.{target}")
-    assert np.array_equal(before, after) or re.search("some loss|alpha channel was|as RGB", notes)
+    reasons = (ENCODED_WITH_LOSS, "alpha channel was", "as RGB")
+    assert np.array_equal(before, after) or any(reason in notes for reason in reasons)
 
 
 CHUNKS = {

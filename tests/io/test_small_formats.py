@@ -12,6 +12,7 @@ from PIL import Image, ImageOps
 from tests.io.support import levels, notes_of, refusal_of
 from tests.io.test_formats import PROFILE, denoised
 from tests.support.data import rms
+from tvrecon.io.file_format import ENCODED_WITH_LOSS
 
 RAMP = np.dstack([*np.indices((32, 48)) * 5, np.full((32, 48), 90)]).astype("u1")
 
@@ -64,7 +65,7 @@ def test_a_phones_turned_photograph_is_displayed_as_before(suffix, target):
     image.save(f"a.{suffix}", exif=exif.tobytes(), icc_profile=PROFILE, quality=90)
     target = f"b.{suffix if target == 'same' else target}"
     notes = notes_of(f"a.{suffix}", target)
-    assert "Not kept" not in notes and ("some loss" in notes) == (target != "b.png")
+    assert "Not kept" not in notes and (ENCODED_WITH_LOSS in notes) == (target != "b.png")
     result = open_photo(target)
     assert result.info["icc_profile"] == PROFILE and result.getexif()[271] == "Maker"
     assert rms(np.asarray(ImageOps.exif_transpose(result), float), np.rot90(RAMP, -1)) < 4
