@@ -24,7 +24,7 @@ from deepinv.models import TVDenoiser
 from torch import Tensor
 
 import tvrecon
-from tvrecon.api.reconstruction import Request
+from tvrecon.api.posing import Request
 from tvrecon.backends.settings import Settings
 from tvrecon.datasets import load_image
 from tvrecon.experiments.measurements import column_mask

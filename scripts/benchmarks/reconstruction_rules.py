@@ -11,7 +11,7 @@ from benchmarks.reconstruction_real import ACCURACY, best_score
 from torch import Tensor
 
 import tvrecon
-from tvrecon.api.reconstruction import Request
+from tvrecon.api.posing import Request
 from tvrecon.backends.settings import Settings
 from tvrecon.datasets import load_image
 from tvrecon.evaluation import psnr

@@ -13,7 +13,7 @@ from tests.support.accelerator import accelerator
 from tests.support.data import blocks, crop, noisy, randn, rms
 from tvrecon import denoise, reconstruct, solve
 from tvrecon._util import progress
-from tvrecon.api.reconstruction import Request
+from tvrecon.api.posing import Request
 from tvrecon.evaluation import psnr
 from tvrecon.functions import Function
 from tvrecon.inverse.coils import fastest_normal

@@ -4,43 +4,24 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from tvrecon._util import checks
 from tvrecon._util.arrays import (
     Array,
-    as_float,
-    astype,
     dtype_name,
     is_dask,
-    is_tensor,
-    like,
-    result_dtype,
-    to_numpy,
-    to_tensor,
 )
 from tvrecon._util.checks import Bounds
-from tvrecon._util.devices import full_precision
-from tvrecon.api.report import Report, make_report
+from tvrecon.api.posing import Request
+from tvrecon.api.report import Report
 from tvrecon.backends.settings import Settings
-from tvrecon.errors import InputError, TVReconError, UnsupportedError
-from tvrecon.inverse.measurement import NormalisedOperator
-from tvrecon.inverse.problem import InverseProblem
-from tvrecon.inverse.saddle import Formulation, TVReconstruction
-from tvrecon.inverse.solving import solve_reconstruction
-from tvrecon.inverse.spectra import Spectrum, spectrum_of
-from tvrecon.inverse.weight import choose_weight
-from tvrecon.operators.base import LinearOperator
-from tvrecon.operators.sampling import FourierSampling, Mask
+from tvrecon.errors import InputError, UnsupportedError
 from tvrecon.operators.wrappers import as_operator, is_physics
 from tvrecon.tv.data_terms import DATA_TERMS
-from tvrecon.tv.layout import Layout, named_axes
 
 
 class _Options(TypedDict, total=False):
@@ -212,157 +193,3 @@ def reconstruct(
     )
     result, report = request.solve(measurement, Settings(rtol, max_iter, solver))
     return (result, report) if full_output else result
-
-
-class Posed(NamedTuple):
-    problem: InverseProblem
-    layout: Layout  # of the result
-    weights: Tensor  # in the user's units
-    sigma: Tensor | None = None  # These two are found along with an automatic weight.
-    spectrum: Spectrum | None = None
-
-
-@dataclass(frozen=True)
-class Request:
-    """The model that the arguments of `reconstruct` describe."""
-
-    operator: LinearOperator
-    weight: Any
-    channel_axis: int | None = None
-    batch_axis: int | None = None
-    channels: str = "joint"
-    isotropic: bool = True
-    spacing: Sequence[float] | None = None
-    bounds: Bounds = None
-    regularizer: str = "tv"
-    noise: str = "gaussian"
-    huber_delta: float | None = None
-    saturated: Array | None = None
-    """Bools like the measurement: where the true value is only known to be at least that."""
-    strength: float = 1.0
-    """Multiplies the automatic weight, after that is raised to ``least_weight``."""
-    least_weight: Any = 0.0
-
-    def solve(self, measurement: Array, settings: Settings) -> tuple[Array, Report]:
-        weight = self.weight
-        stays_tensor = is_tensor(measurement) or (is_tensor(weight) and weight.requires_grad)
-        data, follows = to_tensor(as_float(measurement)), torch.is_grad_enabled() and stays_tensor
-        with torch.set_grad_enabled(follows), full_precision(data.device):
-            problem, layout, weights, sigma, spectrum = self.pose(
-                data, split=settings.solver is None
-            )
-            x, figures, backend = solve_reconstruction(problem, settings, spectrum)
-            x = x.movedim(list(range(len(layout.leading))), layout.leading)
-            if x.is_complex():
-                x = x.to(torch.promote_types(data.dtype, torch.complex64))
-            else:
-                x = x.to(data.real.dtype).clamp(*checks.box(self.bounds))
-                x = x if data.is_complex() else astype(x, result_dtype(dtype_name(measurement)))
-        report = make_report(layout, backend, weight=weights, sigma=sigma, **figures)
-        return x.contiguous() if stays_tensor else to_numpy(x), report
-
-    def build(
-        self, data: Tensor, formulation: Formulation = "auto"
-    ) -> tuple[TVReconstruction, Layout, Tensor]:
-        """As `pose`, for the paper's solvers."""
-        problem, layout, weights = self.pose(data)[:3]
-        return TVReconstruction(problem, formulation), layout, weights
-
-    def pose(self, data: Tensor, *, split: bool = False) -> Posed:
-        """The problem for a measurement.
-
-        With ``split``, separate channels become samples, unless the operator mixes them. Each
-        then has its own steps and its own automatic weight.
-        """
-        named = named_axes(data.ndim, self.channel_axis, self.batch_axis)
-        axes = [axis for axis in reversed(named) if axis is not None]
-        front, operator = list(range(len(axes))), self.operator
-        if isinstance(operator, Mask):
-            operator = _for_moved_axes(operator, data, axes)
-            known = operator.mask.to(data.device) != 0
-            if _broadcasts(known, data.movedim(axes, front)):
-                data = data.movedim(axes, front).where(known, 0).movedim(front, axes)
-        checks.require_finite(data, "measurement")
-        data = data.movedim(axes, front)
-        if isinstance(operator, FourierSampling) and operator.real_pairs and data.is_complex():
-            data = torch.view_as_real(data.resolve_conj())
-
-        try:
-            with torch.no_grad():
-                unknown = operator.apply_adjoint(data)
-            if data.dtype == torch.float64 and unknown.dtype == torch.float32:
-                data = data.float()  # The operator works in single precision only.
-            unknown = unknown if self.bounds is None else unknown.real
-            if self.batch_axis is not None and len(unknown) != len(data):
-                raise InputError(
-                    "The operator does not keep the batch axis. For deepinv's physics give the "
-                    "measurement one, as in y[None, None]. Otherwise leave out batch_axis."
-                )
-            if isinstance(operator, FourierSampling) and unknown.ndim < len(axes) + operator.ndim:
-                raise InputError(
-                    "The coils are no channels, since they all see one image. Give k-space and "
-                    "the maps as (coils, rows, columns), and leave out channel_axis."
-                )
-            layout = Layout(
-                unknown.movedim(front, axes).shape,
-                self.channel_axis,
-                self.batch_axis,
-                self.channels,
-            )
-            normalised = _normalised(operator, unknown, layout, data, split=split)
-            data = normalised.measured_part(data, unknown)
-        except TVReconError:
-            raise
-        except (RuntimeError, ValueError, IndexError, TypeError) as error:
-            raise InputError(
-                f"The operator cannot take a {dtype_name(data)} measurement of shape "
-                f"{tuple(data.shape)}: {error}"
-            ) from error
-        channels = normalised.shape[1]
-        if unknown.is_complex() and channels > 1 and self.channels != "joint":
-            raise UnsupportedError("Complex images with several channels need channels='joint'.")
-        is_automatic = isinstance(self.weight, str)
-        weights = layout.task_weight(1.0 if is_automatic else self.weight, data)
-        model = layout.model(
-            self.spacing,
-            isotropic=self.isotropic,
-            bounds=self.bounds,
-            regularizer=self.regularizer,
-            noise=self.noise,
-            huber_delta=self.huber_delta,
-        )
-        is_separate = layout.group > 1 and channels > 1
-        problem = InverseProblem.of(normalised, data, model, weights, separate_channels=is_separate)
-        if self.saturated is not None:
-            saturated = to_tensor(self.saturated).to(data.device).movedim(axes, front)
-            ceiling = problem.data.where(saturated.reshape(problem.data.shape), torch.inf)
-            problem = replace(problem, ceiling=ceiling)
-        if not is_automatic:
-            return Posed(problem, layout, weights)
-        spectrum = spectrum_of(problem.operator, problem.start)
-        weights, sigma = choose_weight(problem, spectrum)
-        weights = self.strength * weights.maximum(like(self.least_weight, weights))
-        return Posed(problem.with_weight(weights), layout, weights, sigma, spectrum)
-
-
-def _normalised(
-    operator: LinearOperator, unknown: Tensor, layout: Layout, data: Tensor, *, split: bool
-) -> NormalisedOperator:
-    if split and layout.group > 1:
-        with suppress(InputError, RuntimeError):  # which say that it mixes them
-            apart = (layout.samples * layout.group, 1, *layout.space)
-            return NormalisedOperator(operator, unknown, apart, data)
-    shape = (layout.samples, layout.channels, *layout.space)
-    return NormalisedOperator(operator, unknown, shape, data)
-
-
-def _broadcasts(mask: Tensor, data: Tensor) -> bool:
-    sizes = zip(reversed(mask.shape), reversed(data.shape), strict=False)
-    return mask.ndim <= data.ndim and all(size in (1, other) for size, other in sizes)
-
-
-def _for_moved_axes(operator: Mask, data: Tensor, axes: list[int]) -> Mask:
-    """A mask with all of the measurement's axes moves along with them."""
-    if operator.mask.ndim == data.ndim and _broadcasts(operator.mask, data):
-        return Mask(operator.mask.movedim(axes, list(range(len(axes)))))
-    return operator

@@ -13,7 +13,7 @@ import torch
 
 from tvrecon._util.arrays import Array, as_float, full_scale, to_numpy
 from tvrecon._util.checks import box
-from tvrecon.api.reconstruction import Request
+from tvrecon.api.posing import Request
 from tvrecon.api.report import Report
 from tvrecon.backends.settings import Settings
 from tvrecon.batch.arrangement import Arrangement

@@ -12,7 +12,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from tvrecon._util.extras import require
-from tvrecon.api.reconstruction import Request
+from tvrecon.api.posing import Request
 from tvrecon.datasets.images import load_image
 from tvrecon.errors import InputError
 from tvrecon.experiments.cases import PROBLEMS, Bounds, Case, ImageSource, clean_image

@@ -146,7 +146,7 @@ class UnrolledABPD(nn.Module):
     def get_extra_state(self) -> Tensor:
         """The learned factors mean nothing without the weight and the steps that they multiply.
 
-        The steps come from the operator's first norm, which a trained one no longer tells.
+        The steps come from the operator's norm before training, so that is stored too.
         """
         is_trained = self.operator_parameters is not None
         state = [self.initial_weight, self.norm] if is_trained else self.initial_weight
